@@ -8,15 +8,18 @@ import numpy as np
 import pytest
 
 from eegfuse.errors import InputError
-from eegfuse.layers.convolution import Conv, convolve, pad_widths
+from eegfuse.layers.blocks import norm_elu_max_pool
+from eegfuse.layers.convolution import Conv, convolve, convolve_before_pooling, pad_widths
 from eegfuse.layers.dense import WideDense
 from eegfuse.layers.depthwise import convolve_each
 from eegfuse.layers.dropout import Dropout
+from eegfuse.layers.halves import packed_moments, unpack_affine
 from eegfuse.layers.lags import filtered_moments
 from eegfuse.layers.lowering import compute_type, resolve
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.pooling import average_pool, max_pool
-from eegfuse.layers.spectra import filter_pairs, paired_spectra
+from eegfuse.layers.spectra import Transform, filter_spectra
+from eegfuse.layers.tiles import Tiles
 
 
 def quick_jit(function):
@@ -75,14 +78,54 @@ def test_depthwise_lowerings_agree(time, taps, padding):
         assert_close(run(lowering), plain)
 
 
-@pytest.mark.parametrize("batch", [1, 15])
-def test_trials_filtered_in_pairs_equal_trials_filtered_alone(batch):
-    def paired(x, filters):
-        return filter_pairs(paired_spectra(x.swapaxes(0, 1), 40), filters, 3)[:, :batch, :30]
+@pytest.mark.parametrize(
+    ("batch", "time", "taps", "longest"), [(1, 30, 8, 8), (12, 41, 5, 16), (16, 33, 1, 1)]
+)
+def test_spectra_give_the_filtered_signal_and_its_moments(batch, time, taps, longest):
+    widths = pad_widths("same", taps)
 
-    x, filters = noise(3, batch, 30), noise(8, 3)
-    alone = with_gradients(lambda x, filters: convolve_each(x, filters, (3, 4), "plain"), x, filters)
-    assert_close(with_gradients(paired, x, filters), alone)
+    def fast(x, filters, gain, shift):
+        spectra = (Transform(time, longest, pool=3)(x.swapaxes(0, 1)) * gain[:, None])[np.arange(batch)]
+        parts = spectra.real.swapaxes(0, 1), spectra.imaginary.swapaxes(0, 1)
+        packed = filter_spectra(*parts, filters, widths[0])
+        y = jnp.concatenate(unpack_affine(packed, gain, shift), -1)[..., :time]
+        return y, packed_moments(packed, time)[:2], spectra.moments(filters, widths)[:2]
+
+    def plain(x, filters, gain, shift):
+        x = x * gain[:, None, None]
+        y = convolve_each(x, filters, widths, "plain")
+        every = convolve(x.reshape(-1, time, 1), filters[:, None], widths, "plain")
+        moments = (y.mean((1, 2)), y.var((1, 2))), (every.mean((0, 1)), every.var((0, 1)))
+        return y * gain[:, None, None] + shift[:, None, None], *moments
+
+    arguments = noise(3, batch, time) + 0.5, noise(taps, 3), noise(3), noise(3, seed=2)
+    assert_close(with_gradients(fast, *arguments), with_gradients(plain, *arguments))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "time", "pool"), [(3, 4, 200, 3), (50, 60, 71, 3), (2, 2, 14, 5)]
+)
+def test_a_block_in_tiles_equals_its_layers(inputs, outputs, time, pool):
+    class Block(nn.Module):
+        lowering: str
+
+        @nn.compact
+        def __call__(self, x, kernel):
+            maps = convolve_before_pooling(x, kernel, "valid", self.lowering, pool)
+            assert isinstance(maps, Tiles) == (self.lowering == "fft")
+            return norm_elu_max_pool(BatchNorm(name="norm"), maps, pool, True, self.lowering)
+
+    def run(lowering):
+        def block(params, x, kernel):
+            variables = {"params": {"norm": params}, "batch_stats": {"norm": stats}}
+            y, updates = Block(lowering).apply(variables, x, kernel, mutable="batch_stats")
+            return y, jax.lax.stop_gradient(updates)
+
+        return with_gradients(block, params, noise(inputs, time, 2) + 1, noise(10, inputs, outputs))
+
+    params = {"scale": np.resize(np.float32([1.5, -0.5]), outputs), "bias": noise(outputs)}
+    stats = {"mean": np.zeros(outputs, np.float32), "var": np.ones(outputs, np.float32)}
+    assert_close(run("fft"), run("plain"))
 
 
 def test_wide_dense_equals_flax():

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from eegfuse.layers.lowering import stored
 from eegfuse.layers.normalisation import BatchNorm, moments_of
 from eegfuse.layers.pooling import average_pool, max_pool
+from eegfuse.layers.tiles import Tiles, joined
 
 Maps = Float[Array, "maps _ _"]
 Offset = Float[Array, " maps"] | float
@@ -26,8 +27,11 @@ def _elu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return y, tangents[0] * jnp.where(y > 0, 1, y + 1)
 
 
-def _affine(norm: BatchNorm, x: Maps, train: bool, offset: Offset) -> tuple[Maps, Maps]:
-    gain, shift = norm.affine(len(x), moments_of(x, 0) if train else None, offset)
+def _affine(norm: BatchNorm, x: Maps | Tiles, train: bool, offset: Offset) -> tuple[Maps, Maps]:
+    if isinstance(x, Tiles):
+        gain, shift = norm.affine(x.values.shape[1], x.moments() if train else None, offset)
+    else:
+        gain, shift = norm.affine(len(x), moments_of(x, 0) if train else None, offset)
     return gain[:, None, None], shift[:, None, None]
 
 
@@ -41,7 +45,7 @@ def normalise(norm: BatchNorm, x: Maps, train: bool, lowering: str, offset: Offs
 
 def norm_elu_max_pool(
     norm: BatchNorm,
-    x: Float[Array, "maps time batch"],
+    x: Float[Array, "maps time batch"] | Tiles,
     size: int,
     train: bool,
     lowering: str,
@@ -49,10 +53,14 @@ def norm_elu_max_pool(
 ) -> Float[Array, "maps pooled batch"]:
     """Pools first: batch norm and ELU keep the order of a map's values, or reverse it if the gain is < 0."""
     if lowering == "plain":
-        return nn.max_pool(nn.elu(normalise(norm, x, train, lowering, offset)), (size,), (size,))
+        return nn.max_pool(nn.elu(normalise(norm, joined(x), train, lowering, offset)), (size,), (size,))
     gain, shift = _affine(norm, x, train, offset)
-    sign = jnp.where(gain < 0, -1, 1).astype(x.dtype)
-    return elu(max_pool(x * sign, size, 1) * (gain * sign) + shift).astype(x.dtype)
+
+    def pooled(values: Array, time_axis: int) -> Array:
+        sign = jnp.where(gain < 0, -1, 1).astype(values.dtype)
+        return elu(max_pool(values * sign, size, time_axis) * (gain * sign) + shift).astype(values.dtype)
+
+    return joined(Tiles(pooled(x.values, 0), x.length // size)) if isinstance(x, Tiles) else pooled(x, 1)
 
 
 def norm_elu_average_pool(

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.layers.lowering import resolve
-from eegfuse.layers.tiles import cheapest_tile, convolve_tiles
+from eegfuse.layers.overlap_save import Kernel, cheapest_step, convolve_tiles
+from eegfuse.layers.tiles import Tiles, joined
 
 Padding = str | tuple[int, int]
-Kernel = Float[Array, "taps inputs outputs"]
+Maps = Float[Array, "maps time batch"]
 
 
 def pad_widths(padding: Padding, taps: int) -> tuple[int, int]:
@@ -22,10 +23,18 @@ def convolve_batch_last(
     x: Float[Array, "inputs time batch"], kernel: Kernel, padding: Padding = "valid", lowering: str = "auto"
 ) -> Float[Array, "outputs new_time batch"]:
     """A convolution in the type of `x`. With the batch last, every shift in time moves whole vectors."""
+    return joined(convolve_before_pooling(x, kernel, padding, lowering, 1))
+
+
+def convolve_before_pooling(
+    x: Maps, kernel: Kernel, padding: Padding, lowering: str, pool: int
+) -> Maps | Tiles:
+    """The same, but a result that comes in tiles stays in them, and each holds whole windows of `pool`."""
     x = jnp.pad(x, ((0, 0), pad_widths(padding, len(kernel)), (0, 0)))
-    lowering = resolve(lowering, "fft" if cheapest_tile(x.shape, kernel.shape)[1] < 1 else "matmul")
+    step, cost = cheapest_step(x.shape, kernel.shape, pool)
+    lowering = resolve(lowering, "fft" if cost < 1 else "matmul")
     if lowering == "fft":
-        return convolve_tiles(x, kernel)
+        return convolve_tiles(x, kernel, step)
     kernel = kernel.astype(x.dtype)
     if lowering == "matmul":
         length = x.shape[1] - len(kernel) + 1
@@ -60,3 +69,17 @@ class Conv(nn.Module):
         if self.use_bias:
             y += self.param("bias", nn.initializers.zeros, (self.features,))[:, None, None].astype(y.dtype)
         return y if self.batch_last else y.T
+
+
+class ConvBeforePooling(nn.Module):
+    """A "valid" `Conv` with the batch last and no bias, for `norm_elu_max_pool` to pool by `pool`."""
+
+    features: int
+    taps: int
+    pool: int
+    lowering: str = "auto"
+
+    @nn.compact
+    def __call__(self, x: Maps) -> Maps | Tiles:
+        kernel = self.param("kernel", nn.initializers.glorot_uniform(), (self.taps, len(x), self.features))
+        return convolve_before_pooling(x, kernel, "valid", self.lowering, self.pool)

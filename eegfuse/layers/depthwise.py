@@ -74,6 +74,6 @@ def response(filters: Filters, before: int, size: int) -> Complex[Array, "maps s
     return jnp.fft.fft(jnp.roll(padded, -before, axis=1)).conj()
 
 
-def fft_size(least: int) -> int:
-    """The next multiple of 8 with no prime factor over 5."""
-    return next(size for size in itertools.count(-(-least // 8) * 8, 8) if 30**32 % size == 0)
+def fft_size(least: int, step: int = 8) -> int:
+    """The next multiple of `step` with no prime factor over 5."""
+    return next(size for size in itertools.count(-(-least // step) * step, step) if 30**32 % size == 0)

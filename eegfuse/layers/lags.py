@@ -4,6 +4,8 @@ A filter's output energy is a quadratic form in the input's lag products, which 
 the full convolution; the few outputs that the padding leaves out at each end are then taken off.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -26,24 +28,36 @@ def lag_products(rows: Rows, taps: int) -> Float[Array, " taps"]:
     return gram[place, place + jnp.arange(taps)].sum(0)
 
 
-def filtered_moments(
-    rows: Rows, filters: Filters, widths: tuple[int, int], sums: tuple[Array, Array] | None = None
-) -> Moments:
-    """The moments of every row convolved with each filter. Pass the sum and the lag products if at hand."""
+def filtered_moments(rows: Rows, filters: Filters, widths: tuple[int, int]) -> Moments:
+    """The moments of every row convolved with each filter."""
     taps, time = len(filters), rows.shape[-1]
+    if time > 2 * taps:
+        return moments_from_lags(rows.sum(), lag_products(rows, taps), rows, time, filters, widths)
     length = time + sum(widths) - taps + 1
-    if time <= 2 * taps:
-        total, energy = _sums(rows, filters, widths[0], length)
-    else:
-        total, lags = sums or (rows.sum(), lag_products(rows, taps))
-        place = jnp.arange(taps)
-        total = total * filters.sum(0)
-        energy = (filters * (lags[abs(place[:, None] - place)] @ filters)).sum(0)
-        head, tail = (taps - 1 - width for width in widths)
-        for edge, before in ((rows[..., :head], taps - 1), (rows[..., time - tail :], 0)):
-            edge_total, edge_energy = _sums(edge, filters, before, edge.shape[-1])
-            total, energy = total - edge_total, energy - edge_energy
-    count = rows.size // time * length
+    return _moments(*_sums(rows, filters, widths[0], length), rows.size // time * length)
+
+
+def moments_from_lags(
+    total: Float[Array, ""],
+    lags: Float[Array, " lags"],
+    ends: Rows,
+    time: int,
+    filters: Filters,
+    widths: tuple[int, int],
+) -> Moments:
+    """The same, given the sum and the lag products of rows of `time` samples that begin and end as `ends`."""
+    taps, width = len(filters), ends.shape[-1]
+    place = jnp.arange(taps)
+    total = total * filters.sum(0)
+    energy = (filters * (lags[abs(place[:, None] - place)] @ filters)).sum(0)
+    head, tail = (taps - 1 - padding for padding in widths)
+    for edge, before in ((ends[..., :head], taps - 1), (ends[..., width - tail :], 0)):
+        edge_total, edge_energy = _sums(edge, filters, before, edge.shape[-1])
+        total, energy = total - edge_total, energy - edge_energy
+    return _moments(total, energy, math.prod(ends.shape[:-1]) * (time + sum(widths) - taps + 1))
+
+
+def _moments(total: Array, energy: Array, count: int) -> Moments:
     return Moments(total / count, jnp.maximum(energy / count - (total / count) ** 2, 0), count)
 
 

@@ -18,12 +18,6 @@ class Moments(NamedTuple):
     variance: Float[Array, " features"]
     count: int  # type: ignore[assignment]
 
-    def without_zeros(self, count: int) -> "Moments":
-        """The moments of `count` of the values, given that the others are all zero."""
-        ratio = self.count / count
-        variance = ratio * (self.variance - (ratio - 1) * self.mean**2)
-        return Moments(ratio * self.mean, jnp.maximum(variance, 0), count)
-
 
 def moments_of(x: Float[Array, "..."], axis: int = -1) -> Moments:
     """The moments of each feature along `axis`, which is the first or the last."""

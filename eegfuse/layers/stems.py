@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.layers.blocks import Offset, elu, norm_elu_average_pool
-from eegfuse.layers.convolution import Padding, convolve_batch_last, pad_widths
-from eegfuse.layers.depthwise import Filters, convolve_each, fft_size
+from eegfuse.layers.convolution import Padding, convolve_batch_last, convolve_before_pooling, pad_widths
+from eegfuse.layers.depthwise import Filters, convolve_each
+from eegfuse.layers.halves import packed_moments, unpack_affine
 from eegfuse.layers.lags import filtered_moments
 from eegfuse.layers.lowering import resolve, stored
-from eegfuse.layers.normalisation import BatchNorm, moments_of
+from eegfuse.layers.normalisation import BatchNorm, Moments
 from eegfuse.layers.pooling import average_pool
-from eegfuse.layers.spectra import filter_pairs, paired_spectra, sum_and_lag_products
+from eegfuse.layers.spectra import Spectra, Transform, filter_spectra
+from eegfuse.layers.tiles import Tiles
 
 Signal = Float[Array, "batch channels samples"]
 
@@ -41,16 +43,18 @@ def _filter_electrodes(
 class SplitConv(nn.Module):
     """Schirrmeister's first layer. The two convolutions are one linear map, so they run as one.
 
-    It returns the maps and, apart, the bias of each, for the next batch norm to absorb.
+    It returns the maps, ready for pooling by `pool`, and apart from them the bias of each, for the next batch
+    norm to absorb.
     """
 
     filters: int
     taps: int
     use_bias: bool = False
     lowering: str = "auto"
+    pool: int = 1
 
     @nn.compact
-    def __call__(self, signal: Signal) -> tuple[Float[Array, "filters time batch"], Offset]:
+    def __call__(self, signal: Signal) -> tuple[Float[Array, "filters time batch"] | Tiles, Offset]:
         channels, n = signal.shape[1], self.filters
         temporal = self.param("temporal", glorot(self.taps, self.taps * n), (self.taps, n))
         spatial = self.param("spatial", glorot(channels * n, channels * n), (channels, n, n))
@@ -59,7 +63,8 @@ class SplitConv(nn.Module):
             filtered = _filter_electrodes(signal, temporal, "valid") + bias
             return jnp.einsum("bctf,cfg->gtb", filtered, spatial).astype(signal.dtype), 0.0
         kernel = jnp.einsum("kf,cfg->kcg", temporal, spatial)
-        maps = convolve_batch_last(signal.transpose(1, 2, 0), kernel, "valid", self.lowering)
+        batch_last = stored(signal).transpose(1, 2, 0)
+        maps = convolve_before_pooling(batch_last, kernel, "valid", self.lowering, self.pool)
         return maps, bias @ spatial.sum(0) if self.use_bias else 0.0
 
 
@@ -80,10 +85,12 @@ class DepthwiseStem(nn.Module):
     longest_taps: int = 0
 
     @nn.compact
-    def __call__(self, signal: Signal, train: bool) -> Float[Array, "maps batch time"]:
+    def __call__(self, signal: Signal | Spectra, train: bool) -> Float[Array, "maps batch time"]:
         channels, maps, taps = signal.shape[1], self.filters * self.depth, self.taps
         temporal = self.param("temporal", glorot(taps, taps * self.filters), (taps, self.filters))
         spatial = self.param("spatial", glorot(channels, channels * maps), (channels, maps))
+        if isinstance(signal, Spectra):
+            return self._from_spectra(signal, temporal, spatial, train)
         block = self._layer_by_layer if self.lowering == "plain" else self._mix_first
         return block(signal, temporal, spatial, train)
 
@@ -99,30 +106,52 @@ class DepthwiseStem(nn.Module):
         return norm_elu_average_pool(self._norm("mixed_norm"), x, self.pool, 2, train, "plain")
 
     @nn.nowrap
-    def _mix_first(self, signal: Signal, temporal: Filters, spatial: Array, train: bool) -> Array:
-        batch, _, samples = signal.shape
-        widths, longest = pad_widths(self.padding, self.taps), max(self.taps, self.longest_taps)
-        lowering = resolve(self.lowering, "fft" if samples > 2 * longest else "matmul")
-        spectra = sums = None
-        if train and lowering == "fft":
-            spectra = paired_spectra(signal, fft_size(samples + longest - 1))
-            sums = sum_and_lag_products(spectra)
-        moments = filtered_moments(signal.astype(jnp.float32), temporal, widths, sums) if train else None
+    def _absorbed(self, temporal: Filters, spatial: Array, moments: Moments | None) -> tuple[Filters, Array]:
+        """Each mixture's filter and bias, with the first batch norm in them."""
         gain, shift = self._norm("temporal_norm").affine(self.filters, moments)
-        filters = jnp.repeat(temporal * gain, self.depth, axis=1)
-        norm, offset = self._norm("mixed_norm"), jnp.repeat(shift, self.depth) * spatial.sum(0)
-        if spectra is None:
-            x = convolve_each(mix(spatial, signal.swapaxes(0, 1)), filters, widths, lowering)
-            return norm_elu_average_pool(norm, x, self.pool, 2, train, lowering, offset)
-        # The transform's surplus samples are zeroed and carried along: cutting them off costs more.
-        length = samples + sum(widths) - self.taps + 1
-        x = filter_pairs(mix(spatial, spectra), filters, widths[0])[:, :batch]
-        x = stored(jnp.where(jnp.arange(x.shape[-1]) < length, x, 0))
-        gain, shift = norm.affine(len(x), moments_of(x, 0).without_zeros(batch * length), offset)
-        pooled = average_pool(elu(x * gain[:, None, None] + shift[:, None, None]), self.pool, 2)
-        return pooled[..., : length // self.pool].astype(signal.dtype)
+        return jnp.repeat(temporal * gain, self.depth, axis=1), jnp.repeat(shift, self.depth) * spatial.sum(0)
+
+    @nn.nowrap
+    def _mix_first(self, signal: Signal, temporal: Filters, spatial: Array, train: bool) -> Array:
+        widths, longest = pad_widths(self.padding, self.taps), max(self.taps, self.longest_taps)
+        transform = Transform.where_faster(signal.shape[-1], longest, self.pool, self.lowering)
+        if transform and train:
+            return self._from_spectra(transform(signal), temporal, spatial, train).astype(signal.dtype)
+        lowering = "fft" if transform else resolve(self.lowering)
+        moments = filtered_moments(signal.astype(jnp.float32), temporal, widths) if train else None
+        filters, offset = self._absorbed(temporal, spatial, moments)
+        x = convolve_each(mix(spatial, signal.swapaxes(0, 1)), filters, widths, lowering)
+        return norm_elu_average_pool(self._norm("mixed_norm"), x, self.pool, 2, train, lowering, offset)
+
+    @nn.nowrap
+    def _from_spectra(self, spectra: Spectra, temporal: Filters, spatial: Array, train: bool) -> Array:
+        widths = pad_widths(self.padding, self.taps)
+        length = spectra.shape[-1] + sum(widths) - self.taps + 1
+        moments = spectra.moments(temporal, widths) if train else None
+        filters, offset = self._absorbed(temporal, spatial, moments)
+        real, imaginary = (
+            stored(mix(spatial, stored(part.swapaxes(0, 1)))) for part in (spectra.real, spectra.imaginary)
+        )
+        # The transform's surplus samples are carried along: cutting them off costs more.
+        x = filter_spectra(real, imaginary, filters, widths[0])
+        moments = packed_moments(x, length) if train else None
+        gain, shift = self._norm("mixed_norm").affine(len(x), moments, offset)
+        pooled = [average_pool(elu(half), self.pool, 2) for half in unpack_affine(x, gain, shift)]
+        return jnp.concatenate(pooled, 2)[..., : length // self.pool]
 
 
 def mix(weights: Float[Array, "inputs maps"], x: Float[Array, "inputs ..."]) -> Float[Array, "maps ..."]:
     """A convolution with one tap, over the first axis."""
-    return (weights.T.astype(x.dtype) @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+    return _mixed(weights.astype(x.dtype), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+
+@jax.custom_vjp
+def _mixed(weights: Array, x: Array) -> Array:
+    """XLA's CPU backend has its fast kernels only for a left operand that is stored row by row."""
+    return stored(weights.T) @ x
+
+
+_mixed.defvjp(
+    lambda weights, x: (_mixed(weights, x), (weights, x)),
+    lambda saved, gradient: (stored(saved[1] @ gradient.T), saved[0] @ gradient),
+)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from eegfuse.errors import InputError
 from eegfuse.layers.blocks import elu, norm_elu_max_pool
-from eegfuse.layers.convolution import Conv
+from eegfuse.layers.convolution import Conv, ConvBeforePooling
 from eegfuse.layers.dense import WideDense
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import require_samples
@@ -44,11 +44,12 @@ class AminCNN(Model):
         crops = (signal.shape[-1] - self.crop) // CROP_STRIDE + 1
         views = () if signal.shape[-1] == self.crop else (crops,)
         x = signal[..., : self.crop + (crops - 1) * CROP_STRIDE].astype(compute_type(self.dtype))
-        x, _ = SplitConv(self.filters[0], self.first_kernel, lowering=self.lowering, name="stem")(x)
-        for block in range(1, len(self._kernels()) + 1):
+        stem = SplitConv(self.filters[0], self.first_kernel, lowering=self.lowering, pool=_POOL, name="stem")
+        maps, _ = stem(x)
+        for block, filters in enumerate(self.filters[: len(self._kernels())], 1):
             if block > 1:
-                x = self._conv(block, "valid")(x)
-            x = drop(norm_elu_max_pool(BatchNorm(name=f"norm{block}"), x, _POOL, train, self.lowering))
+                maps = ConvBeforePooling(filters, self.kernel, _POOL, self.lowering, name=f"conv{block}")(x)
+            x = drop(norm_elu_max_pool(BatchNorm(name=f"norm{block}"), maps, _POOL, train, self.lowering))
         x = self._cut(x, crops)
         if self.blocks > _UNPADDED_BLOCKS:
             x = drop(self._padded_block(x, train))
@@ -83,12 +84,9 @@ class AminCNN(Model):
         return pieces.reshape(len(x), length, -1)
 
     @nn.nowrap
-    def _conv(self, block: int, padding: str) -> Conv:
-        filters, name = self.filters[block - 1], f"conv{block}"
-        return Conv(filters, self.kernel, padding, lowering=self.lowering, batch_last=True, name=name)
-
-    @nn.nowrap
     def _padded_block(self, x: Float[Array, "maps time batch"], train: bool) -> Array:
         """Padding differs from crop to crop, so this block is not shared."""
-        x = self._conv(5, "same")(x)
+        x = Conv(self.filters[4], self.kernel, "same", lowering=self.lowering, batch_last=True, name="conv5")(
+            x
+        )
         return norm_elu_max_pool(BatchNorm(name="norm5"), x, min(_POOL, x.shape[1]), train, self.lowering)

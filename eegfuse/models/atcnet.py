@@ -13,6 +13,7 @@ from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import max_norm, require_samples
 from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm, Moments
+from eegfuse.layers.spectra import Transform
 from eegfuse.layers.stems import DepthwiseStem, glorot
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 
@@ -124,6 +125,10 @@ class ATCNet(Model):
         x = Conv(len(x), self.kernels[1], "same", lowering=self.lowering, batch_last=True, name="conv")(x)
         x = norm_elu_average_pool(BatchNorm(_EPSILON, name="norm"), x, self.pools[1], 1, train, self.lowering)
         return drop(x, shared_axes=(1,)).T
+
+    @nn.nowrap
+    def first_transform(self, samples: int) -> Transform | None:
+        return Transform.where_faster(samples, self.kernels[0], self.pools[0], self.lowering)
 
     @nn.nowrap
     def project(self, params: Variables) -> Variables:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 from jaxtyping import Array, Float
 
+from eegfuse.layers.spectra import Transform
+
 Signal = Float[Array, "batch channels samples"]
 Rate = Float[Array, ""] | float
 Variables = dict[str, Any]
@@ -36,3 +38,8 @@ class Model(nn.Module):
     def project(self, params: Variables) -> Variables:
         """Applies the model's max-norm limits; the engine calls it after every update."""
         return params
+
+    @nn.nowrap
+    def first_transform(self, samples: int) -> Transform | None:
+        """A transform whose `Spectra` the model takes in place of waveforms, sparing it that work."""
+        return None

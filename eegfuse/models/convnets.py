@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegfuse.layers.blocks import norm_elu_max_pool, normalise
-from eegfuse.layers.convolution import Conv
+from eegfuse.layers.convolution import ConvBeforePooling
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import require_samples
 from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.pooling import average_pool
 from eegfuse.layers.stems import SplitConv
+from eegfuse.layers.tiles import joined
 from eegfuse.models.base import Model, Output, Rate, Signal
 
 _POWER_FLOOR = 1e-6
@@ -35,8 +36,10 @@ class ShallowConvNet(Model):
     def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
         require_samples("ShallowConvNet", signal, self.kernel + self.pool - 1)
         x = signal.astype(compute_type(self.dtype))
-        x, bias = SplitConv(self.filters, self.kernel, use_bias=True, lowering=self.lowering, name="stem")(x)
-        power = self._pool(jnp.square(normalise(BatchNorm(name="norm"), x, train, self.lowering, bias)))
+        stem = SplitConv(self.filters, self.kernel, use_bias=True, lowering=self.lowering, name="stem")
+        maps, bias = stem(x)
+        x = normalise(BatchNorm(name="norm"), joined(maps), train, self.lowering, bias)
+        power = self._pool(jnp.square(x))
         return _classify(Dropout(self, dropout, train)(jnp.log(power + _POWER_FLOOR)), self.n_classes)
 
     @nn.nowrap
@@ -69,16 +72,15 @@ class DeepConvNet(Model):
         require_samples("DeepConvNet", signal, minimum)
         drop = Dropout(self, dropout, train)
         x = signal.astype(compute_type(self.dtype))
-        x, bias = SplitConv(self.filters[0], self.kernel, use_bias=True, lowering=self.lowering, name="stem")(
-            x
+        stem = SplitConv(
+            self.filters[0], self.kernel, use_bias=True, lowering=self.lowering, pool=self.pool, name="stem"
         )
+        maps, bias = stem(x)
         for block, filters in enumerate(self.filters, 1):
             if block > 1:
-                conv = Conv(
-                    filters, self.kernel, lowering=self.lowering, batch_last=True, name=f"conv{block}"
-                )
-                x, bias = conv(drop(x)), 0.0
-            x = norm_elu_max_pool(BatchNorm(name=f"norm{block}"), x, self.pool, train, self.lowering, bias)
+                conv = ConvBeforePooling(filters, self.kernel, self.pool, self.lowering, name=f"conv{block}")
+                maps, bias = conv(drop(x)), 0.0
+            x = norm_elu_max_pool(BatchNorm(name=f"norm{block}"), maps, self.pool, train, self.lowering, bias)
         return _classify(x, self.n_classes)
 
 

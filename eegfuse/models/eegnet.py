@@ -11,6 +11,7 @@ from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import max_norm, require_samples
 from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
+from eegfuse.layers.spectra import Transform
 from eegfuse.layers.stems import DepthwiseStem, glorot, mix
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 
@@ -80,6 +81,10 @@ class EEGNet(Model):
         return Output(_classifier(self.n_classes)(features), {"features": features})
 
     @nn.nowrap
+    def first_transform(self, samples: int) -> Transform | None:
+        return Transform.where_faster(samples, self.kernel, self.pools[0], self.lowering)
+
+    @nn.nowrap
     def project(self, params: Variables) -> Variables:
         return max_norm(params, {"branch/stem/spatial": _SPATIAL_NORM, "classifier/kernel": _CLASSIFIER_NORM})
 
@@ -124,6 +129,10 @@ class EEGNetFusion(Model):
             branches[name] = branch(signal, train, drop)
         features = jnp.concatenate(list(branches.values()), axis=-1)
         return Output(_classifier(self.n_classes)(features), {"features": features, **branches})
+
+    @nn.nowrap
+    def first_transform(self, samples: int) -> Transform | None:
+        return Transform.where_faster(samples, max(self.kernels), self.pools[0], self.lowering)
 
     @nn.nowrap
     def project(self, params: Variables) -> Variables:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from eegfuse.layers.limits import require_samples
+from eegfuse.layers.spectra import Transform
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 
 
@@ -36,6 +37,10 @@ class Scaled(Model):
     @nn.nowrap
     def project(self, params: Variables) -> Variables:
         return params | {"network": self.network.project(params["network"])}
+
+    @nn.nowrap
+    def first_transform(self, samples: int) -> Transform | None:
+        return self.network.first_transform(samples) if self.window in (None, samples) else None
 
 
 def channel_scales(signal: Float[np.ndarray, "trials channels samples"]) -> Variables:
