@@ -63,7 +63,7 @@ class Engine:
         began = time.perf_counter()
         self._advance = programs.compiled("advance", 0, arrangement)
         self.compile_seconds = time.perf_counter() - began
-        self._signal = jax.device_put(signal, arrangement.shared)
+        self._signal = programs.source.put(signal, arrangement.shared)
         self._steps = -(-trials // BATCH)
 
         def place(tree: Any) -> Any:
@@ -72,7 +72,7 @@ class Engine:
         inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in lanes]
         self._inputs = [place((np.int32(1), own)) for own in inputs]
         self.states = [place(programs.start[0](programs.initialise(own))) for own in inputs]
-        self.step_flops = _step_flops(programs.stages[0], programs.states[0], inputs[0], case)
+        self.step_flops = _step_flops(programs.stages[0], programs.states[0], inputs[0], self._signal)
 
     def step_seconds(self) -> float:
         """One step of all nine subjects, as the mean over an epoch."""
@@ -87,9 +87,9 @@ class Engine:
         return (time.perf_counter() - began) / self._steps
 
 
-def _step_flops(stage: Any, state: fit.StageState, lane: fit.LaneInputs, case: Case) -> float:
+def _step_flops(stage: Any, state: fit.StageState, lane: fit.LaneInputs, source: Any) -> float:
     """XLA's count of the arithmetic in one lane's step as eegfuse computes it, not as the paper writes it."""
-    batch = Batch(jnp.zeros((BATCH, *case.shape)), jnp.zeros((BATCH, CLASSES)))
+    batch = Batch(source[jnp.zeros(BATCH, int)], jnp.zeros((BATCH, CLASSES)))
     arguments = (state.variables, state.optimiser, batch, lane, 1e-3, jax.random.key(0))
     costs: Any = jax.jit(partial(fit.train_step, stage)).lower(*arguments).cost_analysis()
     return float(costs["flops"])

@@ -52,7 +52,7 @@ class Context:
 
     programs: Programs
     arrangement: Arrangement
-    signal: jax.Array
+    signal: fit.Source
     store: Store
     report: Callable[[Lane, float], None]  # the share of a lane's work that is done
     checkpoint_seconds: float

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 
 
-def quick_jit(function: Callable[..., Any]) -> Any:
+def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
     """For programs that run once a lane. It halves a CPU's compile time or better."""
     options = _where_known(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=options, **arguments)
 
 
 def one_thread_jit(function: Callable[..., Any]) -> Any:

@@ -95,7 +95,7 @@ def train_into(
         return
     # Sized for all lanes, so that a resumed run uses the very same program.
     arrangement, n_workers = place(programs, len(lanes[own]), execution)
-    signal = jax.device_put(np.asarray(inputs, np.float32), arrangement.shared)
+    signal = programs.source.put(inputs, arrangement.shared)
     context = Context(programs, arrangement, signal, store, report, execution.checkpoint_seconds)
     # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
     copy_bytes = inputs[0].nbytes * programs.sizes.train

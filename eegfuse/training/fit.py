@@ -17,7 +17,7 @@ from eegfuse.training.sampling import Batch, Pool
 from eegfuse.training.stage import Stage, merged, part_of, probabilities
 from eegfuse.training.stopping import DONE, SEARCH, Progress, after_epoch
 
-Source = Float[Array, "rows channels samples"]
+Source = Float[Array, "rows channels samples"]  # or `Spectra`, which are indexed alike
 
 # Index arrays are padded to a multiple of this.
 EVALUATION_BATCH = 16

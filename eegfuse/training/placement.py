@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from eegfuse.errors import InputError
 from eegfuse.training.programs import Arrangement, Programs, tree_bytes
@@ -54,7 +53,7 @@ def place(programs: Programs, n_lanes: int, execution: Execution) -> tuple[Arran
     devices = tuple(jax.local_devices())
     on_cpu = devices[0].platform == "cpu"
     mode = execution.lanes if execution.lanes != "auto" else "map" if on_cpu else "vmap"
-    signal_bytes = 4 * int(np.prod(programs.sizes.signal))
+    signal_bytes = tree_bytes(programs.source.shapes)
     budget = execution.memory_gb * _GIB if execution.memory_gb is not None else _default_budget(devices)
     room = budget - signal_bytes
 

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from eegfuse.training import fit
 from eegfuse.training.compiling import quick_jit
 from eegfuse.training.method import Layout, Method
+from eegfuse.training.source import SharedSource
 
 _LANES = PartitionSpec("lanes")
 _SHARED = PartitionSpec()
@@ -77,7 +78,7 @@ class Programs:
         index, count, rate = _shaped(sizes.train), _shaped(), _shaped(dtype=np.float32)
         seed = _shaped(2, dtype=np.uint32)
         self._lane = fit.LaneInputs(index, index, index, count, count, seed, rate, rate, rate)  # type: ignore[arg-type]
-        self._signal = _shaped(*sizes.signal, dtype=np.float32)
+        self.source = SharedSource.of(method, self.model, self.stages, sizes.signal)
         self.initialise = quick_jit(partial(fit.initialise, self.model, trial_shape=sizes.signal[1:]))
         self.variables = jax.eval_shape(self.initialise, self._lane)
         self.start = [quick_jit(partial(fit.start, stage)) for stage in self.stages]
@@ -105,7 +106,7 @@ class Programs:
                 trees,
             )
 
-        signal = (self._signal.update(sharding=arrangement.shared),)
+        signal = (jax.tree.map(lambda leaf: leaf.update(sharding=arrangement.shared), self.source.shapes),)
         if name == "predict":
             own = per_lane(self.variables, _shaped(self.sizes.test), _shaped())
             return quick_jit(over_lanes(partial(fit.predict, self.model), arrangement)), (own, signal)
@@ -122,7 +123,7 @@ class Programs:
 
         (state,) = per_lane(self.states[number])
         if stage.frozen:
-            frozen = jax.eval_shape(freeze, self.variables, self._lane, self._signal)
+            frozen = jax.eval_shape(freeze, self.variables, self._lane, self.source.shapes)
             arguments: tuple[Any, ...] = (state, per_lane(_shaped(), self._lane, frozen), ())
         else:
             arguments = (state, per_lane(_shaped(), self._lane), signal)
@@ -141,7 +142,7 @@ class Programs:
                 return 0
             reads_signal = name != "advance" or not self.stages[number].frozen
             total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-            return total - memory.alias_size_in_bytes - reads_signal * tree_bytes(self._signal)
+            return total - memory.alias_size_in_bytes - reads_signal * tree_bytes(self.source.shapes)
 
         with ThreadPoolExecutor(_COMPILING_THREADS) as pool:
             peak = max(pool.map(needs, wanted))

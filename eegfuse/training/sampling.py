@@ -56,6 +56,11 @@ class Sampler:
     def steps(self, count: Array) -> Array:
         return (count * self.draws + self.batch_size - 1) // self.batch_size
 
+    def leaves_whole(self, samples: int) -> bool:
+        """Whether a batch is trials just as they are stored."""
+        unchanged = self.augmentation == Augmentation(segments=self.augmentation.segments)
+        return unchanged and (self.crop or samples) >= samples
+
     def draw(self, key: PRNGKeyArray, pool: Pool, positions: Positions) -> Batch:
         crop_key, donor_key, augment_key, partner_key = jax.random.split(key, 4)
         if self.augmentation.recombine:
@@ -73,7 +78,7 @@ class Sampler:
     def _crops(self, key: PRNGKeyArray, source: Array, rows: Positions) -> Array:
         _, n_channels, n_samples = source.shape
         if self.crop is None or self.crop >= n_samples:
-            return source.at[rows].get(mode="promise_in_bounds")
+            return jax.tree.map(lambda part: part.at[rows].get(mode="promise_in_bounds"), source)
         n_starts = (n_samples - self.crop) // self.crop_stride + 1
         starts = self.crop_stride * _below(key, jnp.full(rows.shape, n_starts))
         size = (1, n_channels, self.crop)
