@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 SUBJECTS, TRIALS, CLASSES = 9, 288, 4  # one session of BCI Competition IV 2a
 BATCH, DROPOUT = 64, 0.25
+TURN_SECONDS = 1.0  # for either side; as long as one of the engine's rounds
 
 
 class Case(NamedTuple):

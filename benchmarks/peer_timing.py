@@ -10,9 +10,8 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
-from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, Case
+from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, TURN_SECONDS, Case
 
-_SAMPLE_SECONDS = 0.4
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
@@ -135,7 +134,7 @@ def _steps_a_second(case: Case, variant: Variant) -> float:
 
     torch.set_num_threads(variant.threads)
     began, count = time.perf_counter(), 0
-    while time.perf_counter() - began < _SAMPLE_SECONDS:
+    while time.perf_counter() - began < TURN_SECONDS:
         _steps[case, variant]()
         count += 1
     return count / (time.perf_counter() - began)

@@ -52,7 +52,7 @@ def _options(arguments: list[str]) -> argparse.Namespace:
         "--compile", type=_names(tuple(CASES)), default="eegnet",
         help="where to try torch.compile, about half a minute a model: all, none or names [eegnet]",
     )  # fmt: skip
-    parser.add_argument("--repeats", type=int, default=3, help="turns that each side gets [3]")
+    parser.add_argument("--repeats", type=int, default=5, help="turns that each side gets [5]")
     parser.add_argument("--epochs", type=int, default=100, help="of the whole command [100]")
     parser.add_argument("--json", type=Path, help="where to write every figure [after the tables]")
     options = parser.parse_args(arguments)

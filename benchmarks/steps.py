@@ -1,5 +1,6 @@
 """Steady-state training steps: eegfuse's engine and the peer, taking turns."""
 
+import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -9,18 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, TRIALS, Case
+from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, TRIALS, TURN_SECONDS, Case
 from benchmarks.peer_timing import Peer
 from eegfuse.methods.registry import METHODS, create
 from eegfuse.training import fit
 from eegfuse.training.engine import programs_of
 from eegfuse.training.lanes import Lane, lane_inputs
 from eegfuse.training.method import Layout, Method
-from eegfuse.training.placement import side_by_side
+from eegfuse.training.placement import usable_cores
 from eegfuse.training.programs import Arrangement
 from eegfuse.training.sampling import Batch
 
 _PEAK_SIZE = 2048
+_MOST_EPOCHS = 50  # in one turn
 
 
 def method_of(case: Case, epochs: int) -> Method:
@@ -55,8 +57,8 @@ def subject_lanes(count: int, trials: int) -> list[Lane]:
 class Engine:
     """The engine's own compiled training program, a lane a core, as `launch.train` runs it on a CPU."""
 
-    def __init__(self, case: Case, epochs: int, trials: int = TRIALS) -> None:
-        method, lanes = method_of(case, epochs), subject_lanes(SUBJECTS, trials)
+    def __init__(self, case: Case, turns: int, trials: int = TRIALS) -> None:
+        method, lanes = method_of(case, (turns + 1) * _MOST_EPOCHS), subject_lanes(SUBJECTS, trials)
         signal = noise(SUBJECTS * trials, case.shape)
         programs = programs_of(method, layout_of(case), signal, lanes)
         arrangement = Arrangement("map", 1, tuple(jax.devices("cpu")[:1]))
@@ -65,26 +67,32 @@ class Engine:
         self.compile_seconds = time.perf_counter() - began
         self._signal = programs.source.put(signal, arrangement.shared)
         self._steps = -(-trials // BATCH)
-
-        def place(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)[None], arrangement.by_lane), tree)
-
+        self._sharding = arrangement.by_lane
         inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in lanes]
-        self._inputs = [place((np.int32(1), own)) for own in inputs]
-        self.states = [place(programs.start[0](programs.initialise(own))) for own in inputs]
+        self._inputs = [self._placed(own) for own in inputs]
+        self._states = [self._placed(programs.start[0](programs.initialise(own))) for own in inputs]
         self.step_flops = _step_flops(programs.stages[0], programs.states[0], inputs[0], self._signal)
+        self._rotation, self._width = itertools.cycle(range(SUBJECTS)), min(usable_cores(), SUBJECTS)
+        self._epochs = 1
+        epoch_seconds = self.step_seconds() * self._steps * self._width / SUBJECTS
+        self._epochs = int(np.clip(round(TURN_SECONDS / epoch_seconds), 1, _MOST_EPOCHS))
 
     def step_seconds(self) -> float:
-        """One step of all nine subjects, as the mean over an epoch."""
-
-        def epoch(lane: int) -> None:
-            state = self._advance(self.states[lane], self._inputs[lane], (self._signal,))
-            self.states[lane] = jax.block_until_ready(state)
-
+        """One step of all subjects, from the throughput of busy cores, just as the peer's is taken."""
         began = time.perf_counter()
-        with ThreadPoolExecutor(side_by_side(SUBJECTS)) as pool:
-            list(pool.map(epoch, range(SUBJECTS)))
-        return (time.perf_counter() - began) / self._steps
+        with ThreadPoolExecutor(self._width) as pool:
+            list(pool.map(self._train, itertools.islice(self._rotation, self._width)))
+        return (time.perf_counter() - began) * SUBJECTS / (self._width * self._epochs * self._steps)
+
+    def _train(self, lane: int) -> None:
+        last = np.array(self._states[lane].progress.epoch)[0] + self._epochs - 1
+        own = (self._placed(np.int32(self._epochs)), self._inputs[lane])
+        self._states[lane] = self._advance(self._states[lane], own, (self._signal,))
+        if not np.isfinite(np.array(self._states[lane].history)[0, last, 0]):
+            raise RuntimeError("A lane did not train through every timed epoch, so its time means nothing.")
+
+    def _placed(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)[None], self._sharding), tree)
 
 
 def _step_flops(stage: Any, state: fit.StageState, lane: fit.LaneInputs, source: Any) -> float:
@@ -114,8 +122,6 @@ def measure(
     turns = [
         [engine.step_seconds(), *(peer.step_seconds(case, rival) for rival in rivals)] for _ in range(repeats)
     ]
-    if not all(np.isfinite(state.history[..., 0]).all() for state in engine.states):
-        raise RuntimeError(f"{case.name} did not train through every timed epoch, so its times mean nothing")
     ours, *theirs = np.min(turns, axis=0).tolist()
     common = {
         "model": case.name,
