@@ -18,6 +18,7 @@ import numpy as np
 import psutil
 from absl import flags
 
+from eegfuse.cores import usable_cores
 from eegfuse.decoding import live
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder
@@ -25,7 +26,6 @@ from eegfuse.decoding.functions import pure
 from eegfuse.decoding.replay import Replay
 from eegfuse.decoding.sliding import Decision, SlidingDecoder
 from eegfuse.recordings.recording import Recording
-from eegfuse.training.placement import usable_cores
 from launch import _command
 
 _DECISIONS = flags.DEFINE_integer("decisions", 1000, "Timed decisions of each contender.", 100)

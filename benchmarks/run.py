@@ -26,6 +26,7 @@ from typing import Any
 from benchmarks import command, tables
 from benchmarks.cases import CASES
 from benchmarks.peer_timing import Peer
+from eegfuse.cores import usable_cores
 from eegfuse.files import write_json
 
 ROWS = (*CASES, "command", "lanes", "leave_one_out")
@@ -76,6 +77,7 @@ def _processor() -> str:
 
 def _timings(options: argparse.Namespace, results: dict[str, Any]) -> Iterator[str]:
     """Fills `results` row by row, and yields the name of each row that is done."""
+    # Imported late, because the peer's worker processes import this module too.
     from benchmarks import scaling, steps
 
     if models := [name for name in CASES if name in options.rows]:
@@ -103,9 +105,6 @@ def main(arguments: list[str]) -> None:
     options = _options(arguments)
     os.environ["JAX_PLATFORMS"] = "cpu"  # where the peer runs
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # or a cold start would not be one
-    # Imported late, because the peer's worker processes import this module too.
-    from eegfuse.training.placement import usable_cores
-
     versions = {name: version(name) for name in ("eegfuse", "jax")}
     shown = [word for word in arguments if not word.startswith("--json") and Path(word) != options.json]
     results: dict[str, Any] = {

@@ -108,6 +108,14 @@ def test_causal_processing_in_uneven_chunks_equals_the_whole(source):
     np.testing.assert_allclose(np.concatenate(pieces, axis=1), chosen.apply(SIGNAL, source), atol=1e-5)
 
 
+@pytest.mark.parametrize("values", [1, 4000])
+def test_channels_filtered_side_by_side_equal_the_whole(monkeypatch, values):
+    chosen = replace(NOTHING, bands=((8, 30),), notch=50, standardise=True)
+    whole = chosen.apply(SIGNAL, 160)
+    monkeypatch.setattr("eegfuse.signal.preprocessing._GROUP_VALUES", values)
+    np.testing.assert_array_equal(chosen.apply(SIGNAL, 160), whole)
+
+
 def test_impossible_bands_and_windows_are_refused():
     with pytest.raises(InputError, match="needs a rate above 260 Hz"):
         replace(NOTHING, bands=((130, 140),)).apply(SIGNAL, 250)

@@ -86,7 +86,9 @@ class AminCNN(Model):
     @nn.nowrap
     def _padded_block(self, x: Float[Array, "maps time batch"], train: bool) -> Array:
         """Padding differs from crop to crop, so this block is not shared."""
-        x = Conv(self.filters[4], self.kernel, "same", lowering=self.lowering, batch_last=True, name="conv5")(
-            x
+        conv = Conv(
+            self.filters[4], self.kernel, "same", lowering=self.lowering, batch_last=True, name="conv5"
         )
-        return norm_elu_max_pool(BatchNorm(name="norm5"), x, min(_POOL, x.shape[1]), train, self.lowering)
+        return norm_elu_max_pool(
+            BatchNorm(name="norm5"), conv(x), min(_POOL, x.shape[1]), train, self.lowering
+        )

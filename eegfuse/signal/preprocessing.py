@@ -1,18 +1,22 @@
 """What is done to continuous signal before trials are cut. Nothing here is fitted."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
 
 if TYPE_CHECKING:
     from eegfuse.signal.filters import Sections
 
 Block = Float[np.ndarray, "channels samples"]
+
+_GROUP_VALUES = 2**19  # for one thread at a time, so that a long recording is never whole in float64
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,22 @@ class Preprocessing:
 
         if self.causal:
             return self.stream(source_sfreq)(signal)
-        signal = signal - signal.mean(axis=1, keepdims=True, dtype=np.float64)
-        ratio = filters.resampling_ratio(source_sfreq, self.sfreq)
-        if ratio != 1:
-            signal = resample_poly(signal, ratio.numerator, ratio.denominator, axis=1, padtype="edge")
-        signal = filters.filter_zero_phase(self._sections(), signal)
-        if self.standardise:
-            signal = filters.MovingStandardiser(len(signal))(signal)
-        return signal.astype(np.float32)
+        ratio, sections = filters.resampling_ratio(source_sfreq, self.sfreq), self._sections()
+
+        def processed(rows: Block) -> Block:
+            rows = rows - rows.mean(axis=1, keepdims=True, dtype=np.float64)
+            if ratio != 1:
+                rows = resample_poly(rows, ratio.numerator, ratio.denominator, axis=1, padtype="edge")
+            rows = filters.filter_zero_phase(sections, rows)
+            if self.standardise:
+                rows = filters.MovingStandardiser(len(rows))(rows)
+            return rows.astype(np.float32)
+
+        n_groups = min(len(signal), signal.size // _GROUP_VALUES)
+        if n_groups < 2:
+            return processed(signal)
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            return np.concatenate(list(pool.map(processed, np.array_split(signal, n_groups))))
 
     def stream(self, source_sfreq: float) -> Callable[[Block], Block]:
         """The causal form of `apply`: a function to call with each next chunk."""

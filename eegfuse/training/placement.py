@@ -1,6 +1,5 @@
 """Choosing how many lanes run at once, and where."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import jax
 
+from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
 from eegfuse.training.programs import Arrangement, Programs, tree_bytes
 
@@ -27,10 +27,6 @@ class Execution:
             raise InputError(f"lanes must be auto, vmap or map, got {self.lanes!r}.")
         if self.memory_gb is not None and not 0 < self.memory_gb < float("inf"):
             raise InputError(f"memory_gb must be a number above 0, got {self.memory_gb}.")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def side_by_side(n_lanes: int) -> int:
