@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import fft
 
 from eegfuse.recordings.recording import Corpus, Event, Recording
 from eegfuse_datasets._bciiv2a import CHANNELS, CLASSES, SFREQ
@@ -29,7 +28,7 @@ _ROWS = ((2, 1), (1, 5), (0, 7), (-1, 5), (-2, 3), (-3, 1))
 _ELECTRODES = np.array([(x - count // 2, y) for y, count in _ROWS for x in range(count)], dtype=float)
 # A hand's patch lies over the opposite hemisphere: C4 for the left, C3 for the right.
 _PATCHES = np.array([(2.0, 0.0), (-2.0, 0.0), (0.0, -1.4), (0.0, 1.2)])
-_FREQUENCIES = fft.rfftfreq(_SAMPLES, 1 / SFREQ)
+_FREQUENCIES = np.fft.rfftfreq(_SAMPLES, 1 / SFREQ)
 
 
 class _Head(NamedTuple):
@@ -70,6 +69,8 @@ def _signal(
     labels: Int[np.ndarray, " trials"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "channels samples"]:
+    from scipy import fft  # on use, so that a run whose trials are cached starts without it
+
     # Uniform draws are the cheapest, and a sum of thousands of them is Gaussian all the same.
     draws = rng.random((len(head.spectra), 2 * len(_FREQUENCIES)), dtype=np.float32)
     draws -= 0.5

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 import pytest
 
+from eegfuse.errors import InputError
 from eegfuse.methods.registry import create
 from eegfuse.training import engine, source
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Layout
+from eegfuse.training.placement import Execution
 from eegfuse.training.programs import programs_for
 from tests.test_layers import assert_close, noise
 
@@ -50,3 +52,12 @@ def test_pieces_add_up_to_the_whole(monkeypatch):
 )
 def test_waveforms_are_kept_where_training_needs_them(settings):
     assert source_of(**settings).transform is None
+
+
+def test_trials_that_do_not_fit_are_refused_before_they_are_moved(monkeypatch):
+    moved = []
+    monkeypatch.setattr(source.SharedSource, "put", lambda *arguments: moved.append(arguments))
+    tight = Execution(memory_gb=INPUTS.nbytes / 2**30)  # room for the waveforms, but not for their spectra
+    with pytest.raises(InputError, match="Not even one lane fits"):
+        engine.train_lanes(create("eegnet", SMALL), LAYOUT, INPUTS, [LANE], tight)
+    assert not moved

@@ -16,7 +16,7 @@ from eegfuse.training.chunk import Chunk, Context, Snapshot, Store
 from eegfuse.training.fit import LaneInputs
 from eegfuse.training.lanes import Lane, LaneResult, lane_inputs, padded_length
 from eegfuse.training.method import Inputs, Layout, Method
-from eegfuse.training.placement import Execution, place
+from eegfuse.training.placement import Execution, place_with_trials
 from eegfuse.training.programs import Programs, Sizes, programs_for
 
 Pretrained = Callable[[Lane, Variables], Variables]
@@ -94,8 +94,7 @@ def train_into(
     if not waiting:
         return
     # Sized for all lanes, so that a resumed run uses the very same program.
-    arrangement, n_workers = place(programs, len(lanes[own]), execution)
-    signal = programs.source.put(inputs, arrangement.shared)
+    arrangement, n_workers, signal = place_with_trials(programs, inputs, len(lanes[own]), execution)
     context = Context(programs, arrangement, signal, store, report, execution.checkpoint_seconds)
     # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
     copy_bytes = inputs[0].nbytes * programs.sizes.train

@@ -1,5 +1,6 @@
 """Choosing how many lanes run at once, and where."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ import jax
 
 from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
+from eegfuse.training.fit import Source
+from eegfuse.training.method import Inputs
 from eegfuse.training.programs import Arrangement, Programs, tree_bytes
 
 _GIB = 2**30
@@ -50,7 +53,7 @@ def place(programs: Programs, n_lanes: int, execution: Execution) -> tuple[Arran
     on_cpu = devices[0].platform == "cpu"
     mode = execution.lanes if execution.lanes != "auto" else "map" if on_cpu else "vmap"
     signal_bytes = tree_bytes(programs.source.shapes)
-    budget = execution.memory_gb * _GIB if execution.memory_gb is not None else _default_budget(devices)
+    budget = _budget(execution, devices)
     room = budget - signal_bytes
 
     lane_a_core = on_cpu and mode == "map" and len(devices) == 1
@@ -74,7 +77,21 @@ def place(programs: Programs, n_lanes: int, execution: Execution) -> tuple[Arran
         fitting = min(per_device - 1, int(per_device * room // needed))
 
 
-def _default_budget(devices: tuple[Any, ...]) -> float:
+def place_with_trials(
+    programs: Programs, inputs: Inputs, n_lanes: int, execution: Execution
+) -> tuple[Arrangement, int, Source]:
+    """`place`, and the trials on the devices. They go there while it traces, which leaves cores idle."""
+    devices = tuple(jax.local_devices())
+    shared = Arrangement("map", len(devices), devices).shared
+    with ThreadPoolExecutor(1) as loader:
+        if tree_bytes(programs.source.shapes) < _budget(execution, devices):  # otherwise `place` raises
+            trials = loader.submit(programs.source.put, inputs, shared)
+        return *place(programs, n_lanes, execution), trials.result()
+
+
+def _budget(execution: Execution, devices: tuple[Any, ...]) -> float:
+    if execution.memory_gb is not None:
+        return execution.memory_gb * _GIB
     if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
         return 0.8 * limit
     import psutil
