@@ -10,6 +10,7 @@ from absl import flags
 
 from eegfuse.errors import InputError
 from eegfuse.runs.train import Workspace
+from eegfuse.training import traces
 from eegfuse.training.placement import Execution
 from launch import _command
 
@@ -46,6 +47,7 @@ def workspace() -> Workspace:
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(cache_dir / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    traces.keep_in(cache_dir / "traced")
     return Workspace(execution, cache_dir, True)
 
 

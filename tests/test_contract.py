@@ -91,7 +91,10 @@ def test_contract(name, tmp_path, monkeypatch):
     (lane,) = lanes_of(experiment, method, data.trials, [fold])
     lanes = [lane, *(with_shuffled_labels(lane, seed) for seed in range(SHUFFLES))]
     folders = {each: tmp_path / str(number) for number, each in enumerate(lanes)}
-    train_into(checkpoints.FolderStore(folders), method, data.layout, data.inputs, lanes, Execution("map"))
+    store = checkpoints.FolderStore(folders)
+    monkeypatch.setattr("eegfuse.training.traces._folder", tmp_path / "traced")  # as the commands train
+    train_into(store, method, data.layout, data.inputs, lanes, Execution("map"))
+    monkeypatch.setattr("eegfuse.training.traces._folder", None)
     results = [checkpoints.load_outcome(folder) for folder in folders.values()]
 
     assert [result.failure for result in results] == [None] * len(lanes)

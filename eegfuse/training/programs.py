@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from eegfuse.training import fit
+from eegfuse.training import fit, traces
 from eegfuse.training.compiling import quick_jit
 from eegfuse.training.method import Layout, Method
 from eegfuse.training.source import SharedSource
@@ -83,6 +83,9 @@ class Programs:
         self.variables = jax.eval_shape(self.initialise, self._lane)
         self.start = [quick_jit(partial(fit.start, stage)) for stage in self.stages]
         self.states = [jax.eval_shape(start, self.variables) for start in self.start]
+        # Only the settings of the package's own methods are known to say everything about them.
+        is_own = type(method).__module__.startswith("eegfuse.methods.")
+        self._identity = repr((method, layout, sizes)) if is_own else None
         self._compiled: dict[tuple[str, int, Arrangement], Any] = {}
         self._locks: dict[tuple[str, int, Arrangement], threading.Lock] = {}
 
@@ -91,13 +94,20 @@ class Programs:
         key = (name, number, arrangement)
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._compiled:
-                function, arguments = self.jitted(name, number, arrangement)
-                self._compiled[key] = function.lower(*arguments).compile()
+                jit, function, arguments = self._program(name, number, arrangement)
+                if self._identity and len(arrangement.devices) == 1:
+                    like = self.states[number] if name == "advance" else 0
+                    identity = repr((self._identity, name, number, arrangement.mode))
+                    function = traces.recalled(function, arguments, like, identity)
+                self._compiled[key] = jit(function).lower(*arguments).compile()
         return self._compiled[key]
 
     def jitted(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, tuple[Any, ...]]:
         """A program and the shapes of its arguments."""
+        jit, function, arguments = self._program(name, number, arrangement)
+        return jit(function), arguments
 
+    def _program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
         def per_lane(*trees: Any) -> Any:
             return jax.tree.map(
                 lambda leaf: jax.ShapeDtypeStruct(
@@ -109,11 +119,11 @@ class Programs:
         signal = (jax.tree.map(lambda leaf: leaf.update(sharding=arrangement.shared), self.source.shapes),)
         if name == "predict":
             own = per_lane(self.variables, _shaped(self.sizes.test), _shaped())
-            return quick_jit(over_lanes(partial(fit.predict, self.model), arrangement)), (own, signal)
+            return quick_jit, over_lanes(partial(fit.predict, self.model), arrangement), (own, signal)
         stage = self.stages[number]
         freeze = partial(fit.freeze, stage)
         if name == "freeze":
-            return quick_jit(over_lanes(freeze, arrangement)), (per_lane(self.variables, self._lane), signal)
+            return quick_jit, over_lanes(freeze, arrangement), (per_lane(self.variables, self._lane), signal)
 
         def advance(state: Any, epochs: Any, lane: Any, source: Any) -> Any:
             return fit.advance(stage, number, state, lane, source, epochs)
@@ -127,7 +137,7 @@ class Programs:
             arguments: tuple[Any, ...] = (state, per_lane(_shaped(), self._lane, frozen), ())
         else:
             arguments = (state, per_lane(_shaped(), self._lane), signal)
-        return jax.jit(program, donate_argnums=0, out_shardings=arrangement.by_lane), arguments
+        return partial(jax.jit, donate_argnums=0, out_shardings=arrangement.by_lane), program, arguments
 
     def peak_bytes(self, arrangement: Arrangement) -> int:
         """What a chunk needs on one device beside the shared signal, by the compiler's memory analysis."""
