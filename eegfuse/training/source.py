@@ -4,6 +4,7 @@ They are waveforms, or spectra if the model would otherwise compute those again 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import jax
@@ -40,17 +41,26 @@ class SharedSource:
         inputs, transform = np.asarray(inputs, np.float32), self.transform
         if transform is None:
             return jax.device_put(inputs, sharding)
-
-        def fill(whole: Spectra, piece: jax.Array, first: int) -> Spectra:
-            return jax.tree.map(
-                lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0),
-                whole,
-                transform(piece),
-            )
-
-        whole = quick_jit(lambda: jax.tree.map(jnp.zeros_like, self.shapes), out_shardings=sharding)()
-        filled = quick_jit(fill, donate_argnums=0, out_shardings=sharding)
+        empty, fill = _fillers(transform, inputs.shape, sharding)
+        whole = empty()
         size = int(np.clip(_PIECE_BYTES // inputs[0].nbytes, 1, len(inputs)))
         for first in np.minimum(np.arange(0, len(inputs), size), len(inputs) - size).tolist():
-            whole = jax.block_until_ready(filled(whole, inputs[first : first + size], first))
+            whole = jax.block_until_ready(fill(whole, inputs[first : first + size], first))
         return whole
+
+
+@lru_cache(maxsize=8)  # so that fits of one shape compile them once
+def _fillers(
+    transform: Transform, shape: tuple[int, ...], sharding: jax.sharding.Sharding
+) -> tuple[Any, Any]:
+    def empty() -> Spectra:
+        return jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(transform, jax.ShapeDtypeStruct(shape, np.float32))
+        )
+
+    def fill(whole: Spectra, piece: jax.Array, first: int) -> Spectra:
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), whole, transform(piece)
+        )
+
+    return quick_jit(empty, out_shardings=sharding), quick_jit(fill, donate_argnums=0, out_shardings=sharding)
