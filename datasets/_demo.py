@@ -7,17 +7,21 @@ the cue depends on the class. The effect is far stronger than in people, so that
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from threadpoolctl import threadpool_limits
 
+from eegfuse.cores import usable_cores
 from eegfuse.recordings.recording import Corpus, Event, Recording
 from eegfuse_datasets._bciiv2a import CHANNELS, CLASSES, SFREQ
 
 N_SUBJECTS = 9
 _SEED = 2008
-_RUNS, _TRIALS = 6, 48
+_SESSIONS, _RUNS, _TRIALS = "TE", 6, 48
 _FIRST_CUE, _CUE_SPACING, _IMAGERY, _RAMP = 750, 1500, 1000, 60  # in samples
 _SAMPLES = 73_728  # holds 48 trials, and is a quick length for the FFT
 _NOISE_MICROVOLTS, _RHYTHM_MICROVOLTS = 5.0, 18.0
@@ -85,16 +89,21 @@ def _signal(
     return head.mixing @ sources
 
 
+def _recording(subject: int, day: int, head: _Head, run: int) -> Recording:
+    rng = np.random.default_rng([_SEED, 2, subject, day, run])
+    labels = rng.permutation(np.arange(_TRIALS) % len(CLASSES))
+    cues = _FIRST_CUE + _CUE_SPACING * np.arange(_TRIALS) + rng.integers(0, 100, _TRIALS)
+    events = tuple(Event(int(cue), CLASSES[label]) for cue, label in zip(cues, labels, strict=True))
+    signal = _signal(head, cues, labels, rng)
+    return Recording(signal, SFREQ, CHANNELS, events, str(subject), _SESSIONS[day], str(run))
+
+
 def _recordings(subject: int) -> Iterator[Recording]:
-    for day, session in enumerate("TE"):
-        head = _head(subject, day)
-        for run in range(1, _RUNS + 1):
-            rng = np.random.default_rng([_SEED, 2, subject, day, run])
-            labels = rng.permutation(np.arange(_TRIALS) % len(CLASSES))
-            cues = _FIRST_CUE + _CUE_SPACING * np.arange(_TRIALS) + rng.integers(0, 100, _TRIALS)
-            events = tuple(Event(int(cue), CLASSES[label]) for cue, label in zip(cues, labels, strict=True))
-            signal = _signal(head, cues, labels, rng)
-            yield Recording(signal, SFREQ, CHANNELS, events, str(subject), session, str(run))
+    for day in range(len(_SESSIONS)):
+        # BLAS's own threads would go on spinning while the runs are filtered.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(usable_cores()) as pool:
+            runs = list(pool.map(partial(_recording, subject, day, _head(subject, day)), range(1, _RUNS + 1)))
+        yield from runs
 
 
 def simulate(subjects: Sequence[str]) -> Corpus:

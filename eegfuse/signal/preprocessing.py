@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Block = Float[np.ndarray, "channels samples"]
 
-_GROUP_VALUES = 2**19  # for one thread at a time, so that a long recording is never whole in float64
+_GROUP_VALUES = 2**18  # for one thread at a time, so that a long recording is never whole in float64
 
 
 @dataclass(frozen=True)
