@@ -79,8 +79,8 @@ def accelerator_programs(programs, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     arrangement = Arrangement("vmap", 2, tuple(jax.local_devices()[:1]))
     for name, number in [*(("advance", n) for n in range(len(programs.stages))), ("predict", 0)]:
-        function, arguments = programs.jitted(name, number, arrangement)
-        yield jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+        jit, function, arguments = programs.program(name, number, arrangement)
+        yield jax.export.export(jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
 from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
@@ -94,8 +95,6 @@ def _budget(execution: Execution, devices: tuple[Any, ...]) -> float:
         return execution.memory_gb * _GIB
     if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
         return 0.8 * limit
-    import psutil
-
     # Total rather than free memory, so that a resumed run is chunked like the first.
     total = psutil.virtual_memory().total
     with suppress(OSError, ValueError):  # a container may be allowed less than the host has

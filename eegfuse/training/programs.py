@@ -94,7 +94,7 @@ class Programs:
         key = (name, number, arrangement)
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._compiled:
-                jit, function, arguments = self._program(name, number, arrangement)
+                jit, function, arguments = self.program(name, number, arrangement)
                 if self._identity and len(arrangement.devices) == 1:
                     like = self.states[number] if name == "advance" else 0
                     identity = repr((self._identity, name, number, arrangement.mode))
@@ -102,12 +102,9 @@ class Programs:
                 self._compiled[key] = jit(function).lower(*arguments).compile()
         return self._compiled[key]
 
-    def jitted(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, tuple[Any, ...]]:
-        """A program and the shapes of its arguments."""
-        jit, function, arguments = self._program(name, number, arrangement)
-        return jit(function), arguments
+    def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
+        """The `jit` that suits a program, its function, and the shapes of its arguments."""
 
-    def _program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
         def per_lane(*trees: Any) -> Any:
             return jax.tree.map(
                 lambda leaf: jax.ShapeDtypeStruct(
@@ -128,7 +125,7 @@ class Programs:
         def advance(state: Any, epochs: Any, lane: Any, source: Any) -> Any:
             return fit.advance(stage, number, state, lane, source, epochs)
 
-        def program(state: Any, own: Any, shared: Any) -> Any:
+        def advance_all(state: Any, own: Any, shared: Any) -> Any:
             return over_lanes(advance, arrangement)((state, *own), shared)
 
         (state,) = per_lane(self.states[number])
@@ -137,7 +134,7 @@ class Programs:
             arguments: tuple[Any, ...] = (state, per_lane(_shaped(), self._lane, frozen), ())
         else:
             arguments = (state, per_lane(_shaped(), self._lane), signal)
-        return partial(jax.jit, donate_argnums=0, out_shardings=arrangement.by_lane), program, arguments
+        return partial(jax.jit, donate_argnums=0, out_shardings=arrangement.by_lane), advance_all, arguments
 
     def peak_bytes(self, arrangement: Arrangement) -> int:
         """What a chunk needs on one device beside the shared signal, by the compiler's memory analysis."""
