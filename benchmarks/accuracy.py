@@ -13,8 +13,8 @@ from pathlib import Path
 
 import eegfuse_datasets
 from benchmarks import accuracy_peers
+from eegfuse.evaluation.experiment import Experiment
 from eegfuse.files import read_json, write_json
-from eegfuse.runs.experiment import Experiment
 
 SUBJECTS = tuple(map(str, range(1, 15)))
 _HELD_OUT = "--protocol=cross_subject --folds=7"

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float, Int
 
-from eegfuse.recordings.recording import Corpus
-from eegfuse.runs.experiment import Experiment, folds_of, prepare_data
+from eegfuse.data.recording import Corpus
+from eegfuse.evaluation.experiment import Experiment, folds_of, prepare_data
 
 Signal = Float[np.ndarray, "trials channels samples"]
 Labels = Int[np.ndarray, " trials"]

@@ -57,7 +57,7 @@ def extrapolated_peer_seconds(step_row: dict[str, Any], import_seconds: float, e
 
 
 def _train_and_mark() -> None:
-    from eegfuse.training.chunk import Chunk
+    from eegfuse.training.runtime.chunk import Chunk
 
     original = Chunk._timed
 

@@ -18,14 +18,14 @@ import numpy as np
 import psutil
 from absl import flags
 
+from eegfuse.api.functions import pure
 from eegfuse.cores import usable_cores
-from eegfuse.decoding import live
+from eegfuse.data.recording import Recording
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder
-from eegfuse.decoding.functions import pure
-from eegfuse.decoding.replay import Replay
-from eegfuse.decoding.sliding import Decision, SlidingDecoder
-from eegfuse.recordings.recording import Recording
+from eegfuse.live import session
+from eegfuse.live.replay import Replay
+from eegfuse.live.sliding import Decision, SlidingDecoder
 from launch import _command
 
 _DECISIONS = flags.DEFINE_integer("decisions", 1000, "Timed decisions of each contender.", 100)
@@ -135,7 +135,9 @@ def replay_an_hour() -> None:
             print(f"minute {decision.time / 60:2.0f}: {psutil.Process().memory_info().rss / 1e6:.1f} MB")
 
     source = Replay(Recording(_noise(3600), _SFREQ, _CHANNELS), 0, print)
-    live.recognise(source, SlidingDecoder(our_decoder(4.0), _CHANNELS, _SFREQ, step=_STEP, vote=3), measure)
+    session.recognise(
+        source, SlidingDecoder(our_decoder(4.0), _CHANNELS, _SFREQ, step=_STEP, vote=3), measure
+    )
 
 
 def main(arguments: list[str]) -> None:

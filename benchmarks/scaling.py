@@ -11,11 +11,11 @@ import numpy as np
 
 from benchmarks.cases import CASES, CLASSES, SUBJECTS, TRIALS, Case
 from benchmarks.steps import layout_of, method_of, noise, subject_lanes
+from eegfuse.data.trials import Trials
 from eegfuse.evaluation.protocols import split
-from eegfuse.recordings.trials import Trials
-from eegfuse.training.engine import MemoryStore, train_into
 from eegfuse.training.lanes import Lane
-from eegfuse.training.placement import Execution
+from eegfuse.training.runtime.engine import MemoryStore, train_into
+from eegfuse.training.runtime.placement import Execution
 
 _MOTOR_PHYSIONET = Case("eegnet", (21, 640), "")
 

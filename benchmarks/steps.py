@@ -13,12 +13,13 @@ import numpy as np
 from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, TRIALS, TURN_SECONDS, Case
 from benchmarks.peer_timing import Peer
 from eegfuse.cores import usable_cores
+from eegfuse.data.trials import Layout
 from eegfuse.methods.registry import METHODS, create
 from eegfuse.training import fit
-from eegfuse.training.engine import programs_of
 from eegfuse.training.lanes import Lane, lane_inputs
-from eegfuse.training.method import Layout, Method
-from eegfuse.training.programs import Arrangement
+from eegfuse.training.method import Method
+from eegfuse.training.runtime.engine import programs_of
+from eegfuse.training.runtime.programs import Arrangement
 from eegfuse.training.sampling import Batch
 
 _PEAK_SIZE = 2048

@@ -6,9 +6,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from eegfuse.data.recording import Corpus, Recording
 from eegfuse.errors import InputError
 from eegfuse.files import default_cache_dir
-from eegfuse.recordings.recording import Corpus, Recording
 from eegfuse_datasets._bciiv2a import BCIIV2A, CUE_CODES
 from eegfuse_datasets._hgd import HGD
 from eegfuse_datasets._physionet import PHYSIONET
@@ -54,7 +54,7 @@ def load(
         _refuse(name, task=task, download_url=download_url)
         if data_dir is None:
             raise InputError("--dataset=recordings needs --data_dir, the file or folder of your recordings.")
-        from eegfuse.recordings.collection import open_recordings
+        from eegfuse.io.collection import open_recordings
 
         return open_recordings(
             Path(data_dir), classes=classes, sfreq=sfreq, subjects=subjects, **reader_options

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Event, Recording
 from eegfuse_datasets import _edf
 from eegfuse_datasets._bciiv2a_checksums import CHECKSUMS
 from eegfuse_datasets._benchmark import Benchmark, Part, Task
-from eegfuse_datasets._sources import Facts, Source, find
+from eegfuse_datasets._sources import Facts, OriginalFile, find
 
 # fmt: off
 CHANNELS = (
@@ -32,7 +32,7 @@ _LABELS_URL = "https://www.bbci.de/competition/iv/results/ds2a/true_labels.zip"
 _Run = tuple[Float[np.ndarray, "channels samples"], list[Event]]
 
 
-def _mat_variables(source: Source) -> str:
+def _mat_variables(source: OriginalFile) -> str:
     from scipy.io import whosmat
 
     with source.open() as stream:
@@ -42,7 +42,7 @@ def _mat_variables(source: Source) -> str:
             return ""
 
 
-def _find(root: Path, facts: Facts) -> Iterator[tuple[str, Source]]:
+def _find(root: Path, facts: Facts) -> Iterator[tuple[str, OriginalFile]]:
     for match, source in find(root, r"(A0[1-9][TE])\.(mat|gdf)"):
         name = f"{match[1].upper()}.{match[2].lower()}"
         # Label files and BNCI's recordings share their names.

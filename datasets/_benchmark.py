@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from eegfuse.recordings.recording import Recording
-from eegfuse_datasets._sources import Facts, Source
+from eegfuse.data.recording import Recording
+from eegfuse_datasets._sources import Facts, OriginalFile
 
 
 class Task(NamedTuple):
@@ -35,7 +35,7 @@ class Benchmark:
     # Published SHA-256 by file name.
     checksums: Callable[[], Mapping[str, str]]
     # The benchmark's files below a folder, under their published names.
-    find: Callable[[Path, Facts], Iterator[tuple[str, Source]]]
+    find: Callable[[Path, Facts], Iterator[tuple[str, OriginalFile]]]
     # (subject, task) -> the parts to download, in recording order.
     parts: Callable[[str, str], list[Part]]
     # (part, task, a path for each of its files) -> its runs.

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from eegfuse.data.recording import Corpus, Recording
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Corpus, Recording
 from eegfuse_datasets._plan import Plan
 from eegfuse_datasets._store import built_folder, read_index, read_recordings
 

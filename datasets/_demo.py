@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from eegfuse.cores import usable_cores
-from eegfuse.recordings.recording import Corpus, Event, Recording
+from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse_datasets._bciiv2a import CHANNELS, CLASSES, SFREQ
 
 N_SUBJECTS = 9

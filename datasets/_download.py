@@ -13,7 +13,7 @@ from tqdm import tqdm
 from eegfuse.errors import InputError
 from eegfuse_datasets._benchmark import Benchmark
 from eegfuse_datasets._locks import exclusive
-from eegfuse_datasets._sources import Source, sha256
+from eegfuse_datasets._sources import OriginalFile, sha256
 
 _CONNECT_SECONDS, _SILENCE_SECONDS = 4.0, 30.0
 # A host that has never answered gets little patience, so that being offline is found out quickly.
@@ -67,7 +67,7 @@ class _Downloader:
                 self._benchmark.check_download(path)
             except InputError as error:
                 return str(error)
-        elif sha256(Source(path)) != self._benchmark.checksums()[name]:
+        elif sha256(OriginalFile(path)) != self._benchmark.checksums()[name]:
             return "it does not match its published SHA-256 checksum"
         return None
 

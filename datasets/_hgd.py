@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Event, Recording
 from eegfuse_datasets import _edf
 from eegfuse_datasets._benchmark import Benchmark, Part, Task
-from eegfuse_datasets._sources import Facts, Source, find
+from eegfuse_datasets._sources import Facts, OriginalFile, find
 
 # fmt: off
 MOTOR_CHANNELS = (  # without Cz, the reference
@@ -34,7 +34,7 @@ class _Content(NamedTuple):
     peak: Float[np.ndarray, " samples"]  # the largest absolute value over all 128 electrodes
 
 
-def _find(root: Path, facts: Facts) -> Iterator[tuple[str, Source]]:
+def _find(root: Path, facts: Facts) -> Iterator[tuple[str, OriginalFile]]:
     # Only its folder tells a train file from a test file.
     for match, source in find(root, r"(train|test)/(\d{1,2})\.(edf|mat)"):
         yield f"{match[1].lower()}/{int(match[2])}.{match[3].lower()}", source

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from eegfuse.errors import InputError
 from eegfuse_datasets._benchmark import Benchmark, Part
-from eegfuse_datasets._sources import Facts, Source, sha256
+from eegfuse_datasets._sources import Facts, OriginalFile, sha256
 
 # Of the stored records. Raise it with any change to what a reader returns, so that caches are built afresh.
 FORMAT_VERSION = "1.0.0"
@@ -20,7 +20,7 @@ FORMAT_VERSION = "1.0.0"
 class Original(NamedTuple):
     """One of the user's files, as it was when it was hashed."""
 
-    source: Source
+    source: OriginalFile
     sha256: str
     stamp: list[int]
 
@@ -166,10 +166,10 @@ def _is_published(benchmark: Benchmark, name: str, original: Original, facts: Fa
     if original.sha256 == published.get(name):
         return True
     archives = [digest for file, digest in published.items() if original.source.member and ".zip" in file]
-    return bool(archives) and facts.recall(sha256, Source(original.source.path)) in archives
+    return bool(archives) and facts.recall(sha256, OriginalFile(original.source.path)) in archives
 
 
-def _choose_copy(benchmark: Benchmark, name: str, sources: list[Source], facts: Facts) -> Original:
+def _choose_copy(benchmark: Benchmark, name: str, sources: list[OriginalFile], facts: Facts) -> Original:
     candidates = []
     for source in sorted(sources, key=lambda source: bool(source.member)):  # loose files are read faster
         stamp = source.stamp()

@@ -23,7 +23,7 @@ _SETTLED_NS = 2_000_000_000
 
 
 @dataclass(frozen=True)
-class Source:
+class OriginalFile:
     """A file, or one member of a zip file."""
 
     path: Path
@@ -65,7 +65,7 @@ class Source:
             yield unpacked
 
 
-def sha256(source: Source) -> str:
+def sha256(source: OriginalFile) -> str:
     with source.open() as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
 
@@ -82,7 +82,7 @@ class Facts:
             self._known = stored if isinstance(stored, dict) else {}
         self._unsettled: dict[str, list] = {}
 
-    def recall(self, question: Callable[[Source], str], source: Source) -> str:
+    def recall(self, question: Callable[[OriginalFile], str], source: OriginalFile) -> str:
         key, stamp = f"{question.__name__} {source}", source.stamp()
         match self._known.get(key) or self._unsettled.get(key):
             case [seen, str(answer)] if seen == stamp:
@@ -99,11 +99,11 @@ class Facts:
                 write_json(self._path, self._known)
 
 
-def find(root: Path, pattern: str) -> Iterator[tuple[re.Match[str], Source]]:
+def find(root: Path, pattern: str) -> Iterator[tuple[re.Match[str], OriginalFile]]:
     """The files at any depth below `root`, and in zip files there, whose path ends in `pattern`."""
     ending = re.compile(rf"(?:^|/){pattern}$", re.IGNORECASE)
     for path in _walk(root):
-        for source in _members(path) if path.suffix.lower() == ".zip" else [Source(path)]:
+        for source in _members(path) if path.suffix.lower() == ".zip" else [OriginalFile(path)]:
             if match := ending.search(str(source)):
                 yield match, source
 
@@ -123,9 +123,9 @@ def _walk(root: Path) -> Iterator[Path]:
         yield from (Path(folder, name) for name in sorted(names))
 
 
-def _members(path: Path) -> list[Source]:
+def _members(path: Path) -> list[OriginalFile]:
     try:
         with zipfile.ZipFile(path) as archive:
-            return [Source(path, name) for name in archive.namelist()]
+            return [OriginalFile(path, name) for name in archive.namelist()]
     except (OSError, zipfile.BadZipFile):
         return []  # it may have nothing to do with us; if it has, its files are reported as missing

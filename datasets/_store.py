@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from array_record.python.array_record_module import ArrayRecordReader
 
+from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
 from eegfuse.files import read_json
-from eegfuse.recordings.recording import Event, Recording
 from eegfuse_datasets._plan import FORMAT_VERSION, Plan
 
 _READER_OPTIONS = "readahead_buffer_size:0,max_parallelism:0"  # or it reads the whole shard ahead

@@ -23,8 +23,8 @@ import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
 from tensorflow_datasets.core import constants, dataset_builder, writer
 
+from eegfuse.data.recording import Recording
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Recording
 from eegfuse_datasets import _store
 from eegfuse_datasets._bciiv2a import BCIIV2A
 from eegfuse_datasets._benchmark import Benchmark, Part
@@ -33,7 +33,7 @@ from eegfuse_datasets._hgd import HGD
 from eegfuse_datasets._locks import exclusive
 from eegfuse_datasets._physionet import PHYSIONET
 from eegfuse_datasets._plan import FORMAT_VERSION, Plan, make_plan
-from eegfuse_datasets._sources import Source, sha256
+from eegfuse_datasets._sources import OriginalFile, sha256
 
 __all__ = ["EegfuseBciiv2a", "EegfuseHgd", "EegfusePhysionet"]
 
@@ -187,7 +187,7 @@ def _split(subject: str) -> str:
 def _read(plan: Plan, part: Part, downloads: Path) -> tuple[list[Recording], dict[str, str]]:
     """The runs of one part and the checksums of its files."""
     originals = [plan.originals[name] for name in part.files if plan.originals]
-    sources = [file.source for file in originals] or [Source(downloads / name) for name in part.files]
+    sources = [file.source for file in originals] or [OriginalFile(downloads / name) for name in part.files]
     with ExitStack() as stack:
         paths = [stack.enter_context(source.as_file()) for source in sources]
         try:

@@ -7,16 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from eegfuse.decoding.classifier import EEGFuseClassifier
-    from eegfuse.decoding.custom import FlaxMethod
+    from eegfuse.api.classifier import EEGFuseClassifier
+    from eegfuse.api.fitting import evaluate, train
+    from eegfuse.api.flax_method import FlaxMethod
+    from eegfuse.api.functions import pure
     from eegfuse.decoding.decoder import Decoder
-    from eegfuse.decoding.fitting import evaluate, train
-    from eegfuse.decoding.functions import pure
     from eegfuse.decoding.loading import load
-    from eegfuse.decoding.sliding import SlidingDecoder
     from eegfuse.errors import InputError
-    from eegfuse.recordings.collection import open_recordings
-    from eegfuse.recordings.reading import read_recording
+    from eegfuse.io.collection import open_recordings
+    from eegfuse.io.reading import read_recording
+    from eegfuse.live.sliding import SlidingDecoder
 
 __all__ = [
     "Decoder",
@@ -34,16 +34,16 @@ __all__ = [
 
 _MODULES = {
     "Decoder": "decoding.decoder",
-    "EEGFuseClassifier": "decoding.classifier",
-    "FlaxMethod": "decoding.custom",
+    "EEGFuseClassifier": "api.classifier",
+    "FlaxMethod": "api.flax_method",
     "InputError": "errors",
-    "SlidingDecoder": "decoding.sliding",
-    "evaluate": "decoding.fitting",
+    "SlidingDecoder": "live.sliding",
+    "evaluate": "api.fitting",
     "load": "decoding.loading",
-    "open_recordings": "recordings.collection",
-    "pure": "decoding.functions",
-    "read_recording": "recordings.reading",
-    "train": "decoding.fitting",
+    "open_recordings": "io.collection",
+    "pure": "api.functions",
+    "read_recording": "io.reading",
+    "train": "api.fitting",
 }
 
 

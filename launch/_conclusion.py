@@ -13,7 +13,7 @@ _REPORT = flags.DEFINE_bool("report", True, "Write report.html into the folder a
 def conclude(table: str, runs: Sequence[Run], folder: Path) -> None:
     print(table, flush=True)
     if _REPORT.value:
-        from eegfuse.analysis.report import write_report
+        from eegfuse.analysis.report.writing import write_report
 
         write_report([run for run in runs if run.has_results], folder / "report.html")
         print(f"Report: {folder / 'report.html'}", flush=True)

@@ -10,8 +10,8 @@ from absl import flags
 
 from eegfuse.errors import InputError
 from eegfuse.runs.train import Workspace
-from eegfuse.training import traces
-from eegfuse.training.placement import Execution
+from eegfuse.training.runtime import traces
+from eegfuse.training.runtime.placement import Execution
 from launch import _command
 
 _LANES = flags.DEFINE_enum(

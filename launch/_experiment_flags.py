@@ -8,11 +8,11 @@ from typing import Any
 from absl import flags
 
 import eegfuse_datasets
+from eegfuse.data.events import parse_classes
+from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import PROTOCOLS
-from eegfuse.recordings.events import parse_classes
-from eegfuse.recordings.recording import Corpus
-from eegfuse.runs.experiment import Experiment
 from eegfuse.runs.folder import Run
 from launch import _data_flags, _reader_flags, _sources, _values
 

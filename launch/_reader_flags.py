@@ -5,7 +5,7 @@ from typing import Any
 
 from absl import flags
 
-from eegfuse.recordings.options import ReadOptions
+from eegfuse.io.options import ReadOptions
 
 flags.DEFINE_float("sfreq", None, "Sampling rate in Hz of a file that does not state it.")
 flags.DEFINE_string("units", None, "V, mV, uV or nV, for a file that states no unit or an implausible one.")

@@ -6,8 +6,8 @@ from typing import Any
 
 from absl import flags
 
+from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Corpus
 from eegfuse.runs.folder import Run
 from launch import _sources
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import eegfuse_datasets
-from eegfuse.recordings.recording import Corpus
+from eegfuse.data.recording import Corpus
 from launch import _command
 
 

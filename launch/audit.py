@@ -13,11 +13,12 @@ from pathlib import Path
 
 from absl import flags
 
-from eegfuse.analysis.audit import AuditOptions, audit
-from eegfuse.analysis.report import write_report
+from eegfuse.analysis.audit.controls import AuditOptions, audit
+from eegfuse.analysis.report.writing import write_report
 from eegfuse.errors import InputError
-from eegfuse.runs import pretraining, processes
+from eegfuse.runs import pretraining
 from eegfuse.runs.folder import Run
+from eegfuse.training.runtime import processes
 from launch import _command, _execution_flags, _run_flags
 
 _PERMUTATIONS = flags.DEFINE_integer(
@@ -36,7 +37,7 @@ _PRETRAIN_DATA_DIR = flags.DEFINE_string(
 )
 
 
-def pretraining_source(run: Run, data_dir: str | None) -> pretraining.Source | None:
+def pretraining_source(run: Run, data_dir: str | None) -> pretraining.Origin | None:
     identity = run.settings["pretraining"]
     if identity is None:
         return None

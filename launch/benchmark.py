@@ -9,9 +9,9 @@ default data is the simulated demo, which has the shape of BCI IV-2a.
 
 from absl import flags
 
+from eegfuse.evaluation.experiment import folds_of, lanes_of, prepare_data
 from eegfuse.methods.registry import METHODS
 from eegfuse.runs import tuning
-from eegfuse.runs.experiment import folds_of, lanes_of, prepare_data
 from launch import _command, _data_flags, _execution_flags, _experiment_flags, _reader_flags
 
 _MODEL = flags.DEFINE_string("model", "eegnet", f"One of: {', '.join(METHODS)}.")

@@ -11,8 +11,8 @@ import logging
 
 from absl import flags
 
-from eegfuse.analysis.explain import explain
-from eegfuse.analysis.report import write_report
+from eegfuse.analysis.explain.maps import explain
+from eegfuse.analysis.report.writing import write_report
 from launch import _command, _run_flags, _values
 
 _PERTURBATIONS = flags.DEFINE_integer(

@@ -15,9 +15,9 @@ from pathlib import Path
 from absl import flags
 
 from eegfuse.errors import InputError
-from eegfuse.recordings.collection import classes_example
-from eegfuse.recordings.options import ReadOptions
-from eegfuse.recordings.reading import Contents, read_contents
+from eegfuse.io.collection import classes_example
+from eegfuse.io.options import ReadOptions
+from eegfuse.io.reading import Contents, read_contents
 from launch import _command, _reader_flags
 
 JSON = flags.DEFINE_bool("json", False, "Print one JSON object: channels, sfreq, n_samples, events, notes.")

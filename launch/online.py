@@ -17,16 +17,16 @@ from pathlib import Path
 
 from absl import flags
 
-from eegfuse.decoding import live, lsl, prediction, sliding
-from eegfuse.decoding.calibration import Plan
+from eegfuse.data.events import parse_classes
 from eegfuse.decoding.decoder import Decoder
-from eegfuse.decoding.journal import Journal
-from eegfuse.decoding.replay import Replay
 from eegfuse.errors import InputError
+from eegfuse.io.options import ReadOptions
+from eegfuse.io.reading import read_recording
+from eegfuse.live import lsl, prediction, session, sliding
+from eegfuse.live.calibration import Plan
+from eegfuse.live.journal import Journal
+from eegfuse.live.replay import Replay
 from eegfuse.methods.registry import METHODS
-from eegfuse.recordings.events import parse_classes
-from eegfuse.recordings.options import ReadOptions
-from eegfuse.recordings.reading import read_recording
 from eegfuse.runs.folder import locked
 from launch import _command, _decoder_flags, _reader_flags, _values
 
@@ -72,7 +72,7 @@ def main(arguments: list[str]) -> None:
         if calibration:
             workdir = Path(_WORKDIR.value or time.strftime("runs/online-%Y%m%d-%H%M%S")).expanduser()
             with locked(workdir):
-                decoder = live.calibrated_decoder(source, *calibration, workdir, _say)
+                decoder = session.calibrated_decoder(source, *calibration, workdir, _say)
         assert decoder is not None
         recogniser = sliding.SlidingDecoder(
             decoder, source.channels, source.sfreq, step=_STEP.value, vote=_VOTE.value, allow_zero_phase=True
@@ -91,7 +91,7 @@ def main(arguments: list[str]) -> None:
 
         _say(f"Recognising; decisions go to the marker stream {_MARKERS.value}. Ctrl-C ends it.")
         with suppress(KeyboardInterrupt):
-            live.recognise(source, recogniser, act, _SECONDS.value)
+            session.recognise(source, recogniser, act, _SECONDS.value)
 
 
 def _say(text: str) -> None:
@@ -122,21 +122,21 @@ def _trained(path: str) -> Decoder:
     return decoder
 
 
-def _calibration() -> tuple[Plan, live.Recipe]:
+def _calibration() -> tuple[Plan, session.Recipe]:
     if _CLASSES.value is None:
         raise InputError("Name the classes to calibrate, as in --classes=left,right, or a trained decoder.")
     window = _values.pair(_WINDOW.value, "window", "0,5") or Plan.window
     settings, band = _values.assignments(_SET.value, "set"), _values.pair(_BAND.value, "band", "8,30")
     return (
         Plan(parse_classes(_CLASSES.value), _TRIALS.value, window, _REST.value),
-        live.Recipe(_MODEL.value, settings, _EPOCHS.value, tuple(_CHANNELS.value), band),
+        session.Recipe(_MODEL.value, settings, _EPOCHS.value, tuple(_CHANNELS.value), band),
     )
 
 
-def _source() -> lsl.Source:
+def _source() -> lsl.Stream:
     options = _reader_flags.reader_options()
     if not _REPLAY.value:
-        return lsl.Source(_SOURCE.value, ReadOptions(**options), _say, _WAIT.value)
+        return lsl.Stream(_SOURCE.value, ReadOptions(**options), _say, _WAIT.value)
     with redirect_stdout(sys.stderr):  # MNE logs to stdout
         recording = read_recording(Path(_REPLAY.value), **options)
     _decoder_flags.show_notes(recording.notes)

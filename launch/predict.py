@@ -13,11 +13,11 @@ from pathlib import Path
 
 from absl import flags
 
-from eegfuse.decoding import prediction, sliding
+from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
 from eegfuse.files import write_csv
-from eegfuse.recordings.events import parse_classes
-from eegfuse.recordings.reading import read_recording
+from eegfuse.io.reading import read_recording
+from eegfuse.live import prediction, sliding
 from launch import _command, _decoder_flags, _reader_flags
 
 _OUT = flags.DEFINE_string("out", None, "The CSV file to write.")

@@ -9,8 +9,8 @@ Training does the same when it has to. Preparing first lets it run later without
 
 from collections import Counter, defaultdict
 
+from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Corpus
 from launch import _command, _data_flags, _sources
 
 

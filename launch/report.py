@@ -10,7 +10,8 @@ from pathlib import Path
 
 from absl import flags
 
-from eegfuse.analysis import comparison, report, scores
+from eegfuse.analysis import comparison, scores
+from eegfuse.analysis.report import writing
 from eegfuse.errors import InputError
 from launch import _command
 
@@ -31,8 +32,8 @@ def main(arguments: list[str]) -> None:
     out = Path(_OUT.value or (paths[0] if len(paths) == 1 else Path()) / "report.html").expanduser()
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out names the page itself, so it must end in .html; got {out}.")
-    runs = list({run.path.resolve(): run for path in paths for run in report.runs_in(path)}.values())
-    report.write_report(runs, out, _FIGURES.value)
+    runs = list({run.path.resolve(): run for path in paths for run in writing.runs_in(path)}.values())
+    writing.write_report(runs, out, _FIGURES.value)
     scored = scores.named(runs)
     groups = comparison.paired_groups(scored)
     for table in filter(None, [scores.summary_table(scored), comparison.comparison_table(groups)]):

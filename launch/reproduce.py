@@ -15,14 +15,14 @@ from typing import Any
 from absl import flags
 
 import eegfuse_datasets
-from eegfuse.analysis import reproduce
-from eegfuse.analysis.claims import Dataset, Paper
-from eegfuse.analysis.effort import rough_time
-from eegfuse.analysis.papers import PAPERS
-from eegfuse.analysis.reproduce import Available, Changes
+from eegfuse.analysis.reproduce import running
+from eegfuse.analysis.reproduce.claims import Dataset, Paper
+from eegfuse.analysis.reproduce.effort import rough_time
+from eegfuse.analysis.reproduce.papers import PAPERS
+from eegfuse.analysis.reproduce.running import Available, Changes
+from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
-from eegfuse.recordings.events import parse_classes
-from eegfuse.runs import processes
+from eegfuse.training.runtime import processes
 from eegfuse.wording import counted
 from launch import _command, _execution_flags, _reader_flags, _sources, _values
 
@@ -48,14 +48,14 @@ def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
     if _PAPER.value is None:
         raise InputError(f"Choose a --paper: {', '.join(PAPERS)}.")
-    paper = reproduce.with_tables(PAPERS[_PAPER.value], _TABLES.value)
+    paper = running.with_tables(PAPERS[_PAPER.value], _TABLES.value)
     if not _other_data(paper) and (_CLASSES.value or _reader_flags.reader_options()):
         raise InputError("--classes and the flags for reading files need a --dataset other than the paper's.")
     channels = tuple(_CHANNELS.value) if _CHANNELS.value else None
     window = _values.pair(_WINDOW.value, "window", "0,4")
     settings = _values.assignments(_SET.value, "set")
     changes = Changes(settings, _EPOCHS.value, _SEEDS.value, _FOLDS.value, channels, window)
-    reproduce.check_changes(paper, changes)
+    running.check_changes(paper, changes)
     subjects = _values.subjects(_SUBJECTS.value)
     workspace = _execution_flags.workspace()
     _say(_needs(paper, changes))
@@ -63,7 +63,7 @@ def main(arguments: list[str]) -> None:
         return
 
     data = _find_data(paper, subjects)
-    jobs = [reproduce.adapted(job, changes, data) for job in paper.jobs() if job.dataset in data]
+    jobs = [running.adapted(job, changes, data) for job in paper.jobs() if job.dataset in data]
     if not jobs:
         raise InputError(
             "None of the data to test on was found. Check --data_dir, or leave it out to download."
@@ -73,13 +73,13 @@ def main(arguments: list[str]) -> None:
         return
 
     workdir = Path(_WORKDIR.value or Path("runs") / _PAPER.value).expanduser()
-    outcomes = reproduce.reproduce(paper, data, changes, workdir, workspace)
+    outcomes = running.reproduce(paper, data, changes, workdir, workspace)
     refusals = [outcome.marks["NOT RUN"] for outcome in outcomes.values() if "NOT RUN" in outcome.marks]
     if not any(outcome.run for outcome in outcomes.values()):
         raise InputError(" ".join(next(iter(outcomes.values())).marks.values()))
     if processes.is_leader():
-        print("\n\n".join(table.as_text() for table in reproduce.side_by_side(paper, outcomes)), flush=True)
-        reproduce.write_reproduction(paper, outcomes, workdir / "report.html")
+        print("\n\n".join(table.as_text() for table in running.side_by_side(paper, outcomes)), flush=True)
+        running.write_reproduction(paper, outcomes, workdir / "report.html")
         print(f"\nReport: {workdir / 'report.html'}")
     if refusals:
         raise InputError(f"{len(refusals)} of {len(outcomes)} experiments were refused. {refusals[0]}")
@@ -94,7 +94,7 @@ def _other_data(paper: Paper) -> bool:
 
 
 def _needs(paper: Paper, changes: Changes) -> str:
-    jobs = [reproduce.adapted(job, changes) for job in paper.jobs()]
+    jobs = [running.adapted(job, changes) for job in paper.jobs()]
     datasets = "; ".join(f"{each.title}, {len(each.subjects)} subjects" for each in paper.datasets())
     return "\n".join(
         [

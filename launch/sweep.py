@@ -10,7 +10,8 @@ from absl import flags
 
 from eegfuse.errors import InputError
 from eegfuse.methods.registry import METHODS
-from eegfuse.runs import processes, sweep
+from eegfuse.runs import sweep
+from eegfuse.training.runtime import processes
 from launch import _command, _conclusion, _data_flags, _execution_flags, _experiment_flags, _reader_flags
 
 _MODELS = flags.DEFINE_list("model", None, f"One or more of: {', '.join(METHODS)}.")

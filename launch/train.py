@@ -12,8 +12,9 @@ from absl import flags
 
 from eegfuse.errors import InputError
 from eegfuse.methods.registry import METHODS
-from eegfuse.runs import processes, results
+from eegfuse.runs import results
 from eegfuse.runs.train import train
+from eegfuse.training.runtime import processes
 from launch import _command, _conclusion, _data_flags, _execution_flags, _experiment_flags, _reader_flags
 
 _MODEL = flags.DEFINE_string("model", None, f"One of: {', '.join(METHODS)}.")

@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegfuse.methods.registry import METHODS
-from eegfuse.training.chunk import Chunk
+from eegfuse.training.runtime.chunk import Chunk
 from tests.toys import TOYS
 
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
     [
-        *("tests.commands", "eegfuse.runs.sweep", "eegfuse.recordings.collection", "eegfuse_datasets"),
+        *("tests.commands", "eegfuse.runs.sweep", "eegfuse.io.collection", "eegfuse_datasets"),
         *("orbax.checkpoint", "scipy.signal", "sklearn.metrics"),
     ]
 )

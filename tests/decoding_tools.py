@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from absl import flags
 
-from eegfuse.recordings.recording import Corpus, Event, Recording
+from eegfuse.data.recording import Corpus, Event, Recording
 
 SFREQ = 128
 CHANNELS = ("C3", "Cz", "C4", "Pz")

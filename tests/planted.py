@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from eegfuse.recordings.recording import Corpus, Event, Recording
-from eegfuse.runs.experiment import Experiment
+from eegfuse.data.recording import Corpus, Event, Recording
+from eegfuse.evaluation.experiment import Experiment
 from eegfuse.runs.train import Workspace, train
 
 CHANNELS = ("Fp1", "Fp2", "F7", "F8", "C3", "Cz", "C4", "P3", "P4", "Oz")

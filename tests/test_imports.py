@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["eegfuse.cores", "eegfuse.errors", "eegfuse.wording"],
     ["eegfuse.files"],
-    ["eegfuse.recordings"],
+    ["eegfuse.data"],
+    ["eegfuse.io"],
     ["eegfuse.signal"],
     ["eegfuse.layers"],
     ["eegfuse.models"],
@@ -19,6 +20,8 @@ LAYERS = [
     ["eegfuse.evaluation"],
     ["eegfuse.runs"],
     ["eegfuse.decoding"],
+    ["eegfuse.api"],
+    ["eegfuse.live"],
     ["eegfuse.analysis"],
     ["eegfuse_datasets", "tensorflow_datasets"],
     ["launch", "absl.flags", "absl.app"],

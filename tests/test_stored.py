@@ -15,10 +15,11 @@ import numpy as np
 import pytest
 
 import eegfuse
-from eegfuse.decoding import calibration, prediction, stored
-from eegfuse.decoding.replay import Replay
+from eegfuse.decoding import stored
+from eegfuse.evaluation.experiment import Experiment
+from eegfuse.live import calibration, prediction
+from eegfuse.live.replay import Replay
 from eegfuse.runs import folder as run_folder
-from eegfuse.runs.experiment import Experiment
 from eegfuse.runs.folder import Run
 from eegfuse.runs.train import Workspace, train
 from tests.decoding_tools import CLASSES, SMALL_EEGNET, corpus_of, private_lsl, simulated

@@ -7,11 +7,11 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 
+from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.models.base import Model, Output
 from eegfuse.models.wrappers import channel_scales
-from eegfuse.recordings.recording import Corpus, Event, Recording
 from eegfuse.training.method import Method
 
 CHANNELS = ("C3", "Cz", "C4")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.channels import select_channels, standard_name
 from eegfuse.errors import InputError
-from eegfuse.recordings.channels import select_channels, standard_name
-from eegfuse.recordings.draft import listing
+from eegfuse.io.unchecked import listing
 from eegfuse.signal.preprocessing import Preprocessing
 
 Signals = Float[np.ndarray, "trials channels samples"]

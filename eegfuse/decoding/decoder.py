@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.decoding import arrays, folding, inference, stored
 from eegfuse.decoding.arrays import Form, Signals
 from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
 from eegfuse.signal.alignment import Whitener, whitener
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training.method import Inputs, Layout, Method
+from eegfuse.training.method import Inputs, Method
 
 Probabilities = Float[np.ndarray, "trials classes"]
 

@@ -8,10 +8,11 @@ import jax
 from jax.extend import core
 from jaxtyping import Array, Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.decoding.folding import apply
 from eegfuse.models.base import Model, Variables
-from eegfuse.training.compiling import one_thread_jit
-from eegfuse.training.method import Layout, Method
+from eegfuse.training.method import Method
+from eegfuse.training.runtime.compiling import one_thread_jit
 from eegfuse.training.stage import probabilities
 
 Input = Float[Array, "rows columns"]

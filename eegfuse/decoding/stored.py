@@ -17,7 +17,7 @@ from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.inference import one_trial
 from eegfuse.errors import InputError
 from eegfuse.files import atomic_path
-from eegfuse.methods.registry import create
+from eegfuse.methods.registry import restore
 from eegfuse.models.base import Model, Variables
 from eegfuse.signal.preprocessing import Preprocessing
 
@@ -63,7 +63,7 @@ def read(path: Path) -> dict[str, Any]:
         arrays = unflatten_dict({name: archive[name] for name in archive.files if name != "header"}, sep="/")
     return {
         "model": header["model"],
-        "method": create(header["model"], header["method"]),
+        "method": restore(header["model"], header["method"]),
         "preprocessing": Preprocessing.from_json(header["preprocessing"]),
         "variables": arrays["variables"],
         "whitener": arrays.get("whitener"),

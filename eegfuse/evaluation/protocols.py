@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Int
 
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
-from eegfuse.recordings.trials import Trials
 
 Rows = Int[np.ndarray, " trials"]
 

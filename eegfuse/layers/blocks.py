@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers.lowering import stored
+from eegfuse.layers._fast.lowering import stored
+from eegfuse.layers._fast.tiles import Tiles, joined
 from eegfuse.layers.normalisation import BatchNorm, moments_of
 from eegfuse.layers.pooling import average_pool, max_pool
-from eegfuse.layers.tiles import Tiles, joined
 
 Maps = Float[Array, "maps _ _"]
 Offset = Float[Array, " maps"] | float

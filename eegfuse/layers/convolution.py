@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers.lowering import resolve
-from eegfuse.layers.overlap_save import Kernel, cheapest_step, convolve_tiles
-from eegfuse.layers.tiles import Tiles, joined
+from eegfuse.layers._fast.lowering import resolve
+from eegfuse.layers._fast.overlap_save import Kernel, cheapest_step, convolve_tiles
+from eegfuse.layers._fast.tiles import Tiles, joined
 
 Padding = str | tuple[int, int]
 Maps = Float[Array, "maps time batch"]

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 from jaxtyping import Array, Float
 
-from eegfuse.layers.lowering import resolve, stored
+from eegfuse.layers._fast.lowering import resolve, stored
 
 Columns = Float[Array, "inputs batch"]
 Kernel = Float[Array, "inputs features"]

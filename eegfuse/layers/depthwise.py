@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from eegfuse.layers._fast.lowering import resolve
+from eegfuse.layers._fast.shifts import convolve_by_shifts
 from eegfuse.layers.convolution import Padding, pad_widths
-from eegfuse.layers.lowering import resolve
-from eegfuse.layers.shifts import convolve_by_shifts
 
 Filters = Float[Array, "taps maps"]
 

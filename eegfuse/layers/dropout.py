@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from eegfuse.layers.lowering import stored
+from eegfuse.layers._fast.lowering import stored
 
 _GOLDEN_RATIO = 0x9E3779B9
 

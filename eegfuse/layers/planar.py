@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers.lowering import resolve, stored
+from eegfuse.layers._fast.lowering import resolve, stored
 from eegfuse.layers.pooling import max_pool
 
 Planes = Float[Array, "maps rows columns batch"]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers.lowering import stored
+from eegfuse.layers._fast.lowering import stored
 
 
 def _windows(x: Array, size: int, axis: int) -> Array:

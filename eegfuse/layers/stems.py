@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.filter_moments import filtered_moments
+from eegfuse.layers._fast.lowering import resolve, stored
+from eegfuse.layers._fast.packed_fft import packed_moments, unpack_affine
+from eegfuse.layers._fast.spectra import Spectra, Transform, filter_spectra
+from eegfuse.layers._fast.tiles import Tiles
 from eegfuse.layers.blocks import Offset, elu, norm_elu_average_pool
 from eegfuse.layers.convolution import Padding, convolve_batch_last, convolve_before_pooling, pad_widths
 from eegfuse.layers.depthwise import Filters, convolve_each
-from eegfuse.layers.halves import packed_moments, unpack_affine
-from eegfuse.layers.lags import filtered_moments
-from eegfuse.layers.lowering import resolve, stored
 from eegfuse.layers.normalisation import BatchNorm, Moments
 from eegfuse.layers.pooling import average_pool
-from eegfuse.layers.spectra import Spectra, Transform, filter_spectra
-from eegfuse.layers.tiles import Tiles
 
 Signal = Float[Array, "batch channels samples"]
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.layers.limits import require_samples
 from eegfuse.models.abdulkarim import Discriminant, NetworkTree, tree_sides
 from eegfuse.models.base import Model, Output, Variables
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.sampling import Batch
 from eegfuse.training.stage import Stage
 

@@ -8,12 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.amin import AminCNN
 from eegfuse.models.banded import BandedCNN
 from eegfuse.models.base import Model, Output
 from eegfuse.models.fusion import AutoencoderHead, Fusion, MLPHead
-from eegfuse.training.method import Layout, Method
+from eegfuse.training.method import Method
 from eegfuse.training.sampling import Batch, Sampler
 from eegfuse.training.stage import Stage, StopRule
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from eegfuse.data.trials import Layout
 from eegfuse.methods.waveform import WaveformMethod
 from eegfuse.models import atcnet, convnets, eegnet
 from eegfuse.models.base import Model
-from eegfuse.training.method import Layout
 
 
 @dataclass(frozen=True)

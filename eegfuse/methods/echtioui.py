@@ -6,13 +6,14 @@ from typing import ClassVar, Literal
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.layers.limits import require_samples
 from eegfuse.models.base import Variables
 from eegfuse.models.echtioui import PacketFusion
 from eegfuse.signal import csp, wavelets
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 
 ELECTRODE_SETS = {
     "3": ("C3", "Cz", "C4"),

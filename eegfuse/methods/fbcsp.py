@@ -7,11 +7,12 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
 from eegfuse.models.fbcsp import SMALLEST_POWER, TABLE_SIZE, FilterBankCSP
 from eegfuse.signal import csp, parzen
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.stage import Stage
 
 _TRANSITION = 2.0  # Hz from a band's edge to its stop band

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Literal, Self
 
 from jaxtyping import Array, Float
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models import hwaidi
 from eegfuse.models.base import Output, Variables
 from eegfuse.models.wrappers import channel_scales
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.sampling import Batch, Sampler
 from eegfuse.training.stage import Optimiser, Stage, StopRule
 

@@ -40,6 +40,11 @@ def create(name: str, settings: Mapping[str, Any] | None = None) -> Method:
     return with_settings(METHODS[name], settings or {}, name)
 
 
+def restore(name: str, stored: Mapping[str, Any]) -> Method:
+    """The method that was stored with these settings, whatever today's defaults are."""
+    return create(name, create(name).completed(stored))
+
+
 def with_settings(method: Method, settings: Mapping[str, Any], name: str) -> Method:
     types = get_type_hints(type(method))
     values = {}

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from eegfuse.data.trials import Layout
 from eegfuse.methods.waveform import WaveformMethod
 from eegfuse.models import eegnet
 from eegfuse.models.base import Model
 from eegfuse.models.wrappers import Scaled
-from eegfuse.training.method import Layout
 from eegfuse.training.stage import Stage
 
 

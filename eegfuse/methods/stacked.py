@@ -6,13 +6,14 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from eegfuse.data.channels import mirrored
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
 from eegfuse.models.stacked import Stacked, band_name
-from eegfuse.recordings.channels import mirrored
 from eegfuse.signal import descriptors, readouts, stacking
 from eegfuse.training.augmentation import Mirror
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.stage import Stage
 
 _SHORTEST_SECONDS = 0.25

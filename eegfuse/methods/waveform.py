@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from eegfuse.data.trials import Layout
 from eegfuse.models.base import Model, Variables
 from eegfuse.models.wrappers import Scaled, channel_scales
-from eegfuse.training.method import Inputs, Labels, Layout, Method
+from eegfuse.training.method import Inputs, Labels, Method
 
 
 @dataclass(frozen=True)

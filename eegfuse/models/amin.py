@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.errors import InputError
+from eegfuse.layers._fast.lowering import compute_type
 from eegfuse.layers.blocks import elu, norm_elu_max_pool
 from eegfuse.layers.convolution import Conv, ConvBeforePooling
 from eegfuse.layers.dense import WideDense
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import require_samples
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.stems import SplitConv
 from eegfuse.models.base import Model, Output, Rate, Signal

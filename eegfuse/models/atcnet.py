@@ -7,13 +7,13 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.lowering import compute_type
+from eegfuse.layers._fast.spectra import Transform
 from eegfuse.layers.blocks import elu, norm_elu_average_pool
 from eegfuse.layers.convolution import Conv
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import max_norm, require_samples
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm, Moments
-from eegfuse.layers.spectra import Transform
 from eegfuse.layers.stems import DepthwiseStem, glorot
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from eegfuse.layers.spectra import Transform
+from eegfuse.layers._fast.spectra import Transform
 
 Signal = Float[Array, "batch channels samples"]
 Rate = Float[Array, ""] | float

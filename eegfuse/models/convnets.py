@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.lowering import compute_type
+from eegfuse.layers._fast.tiles import joined
 from eegfuse.layers.blocks import norm_elu_max_pool, normalise
 from eegfuse.layers.convolution import ConvBeforePooling
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import require_samples
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.pooling import average_pool
 from eegfuse.layers.stems import SplitConv
-from eegfuse.layers.tiles import joined
 from eegfuse.models.base import Model, Output, Rate, Signal
 
 _POWER_FLOOR = 1e-6

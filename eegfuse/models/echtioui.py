@@ -7,10 +7,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.lowering import compute_type
 from eegfuse.layers.blocks import elu, normalise
 from eegfuse.layers.convolution import Conv
 from eegfuse.layers.dropout import Dropout
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.planar import halve_by_max
 from eegfuse.models.base import Model, Output, Rate

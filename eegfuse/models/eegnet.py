@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.errors import InputError
+from eegfuse.layers._fast.lowering import compute_type
+from eegfuse.layers._fast.spectra import Transform
 from eegfuse.layers.blocks import norm_elu_average_pool
 from eegfuse.layers.depthwise import convolve_each
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import max_norm, require_samples
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
-from eegfuse.layers.spectra import Transform
 from eegfuse.layers.stems import DepthwiseStem, glorot, mix
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 

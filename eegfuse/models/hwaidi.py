@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.lowering import compute_type
 from eegfuse.layers.blocks import elu, normalise
 from eegfuse.layers.dropout import Dropout
-from eegfuse.layers.lowering import compute_type
 from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.planar import PlanarConv, halve_by_max
 from eegfuse.models.base import Model, Output, Rate, Signal

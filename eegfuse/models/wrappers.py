@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.layers._fast.spectra import Transform
 from eegfuse.layers.limits import require_samples
-from eegfuse.layers.spectra import Transform
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 
 

@@ -19,8 +19,8 @@ from flax import serialization
 from eegfuse.errors import InputError
 from eegfuse.files import read_json, write_json
 from eegfuse.models.base import Variables
-from eegfuse.training.chunk import Snapshot
 from eegfuse.training.lanes import Lane, LaneResult
+from eegfuse.training.runtime.chunk import Snapshot
 
 _FINAL = "final"
 _MSGPACK = "arrays.msgpack"

@@ -13,18 +13,19 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 
+from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Data, Experiment
+from eegfuse.evaluation.trial_cache import data_identity, digest
 from eegfuse.files import atomic_path, read_json, restore_cell, write_json
-from eegfuse.methods.registry import create
+from eegfuse.methods.registry import restore
 from eegfuse.models.base import Variables
-from eegfuse.recordings.recording import Corpus
 from eegfuse.runs import checkpoints
-from eegfuse.runs.experiment import Data, Experiment
-from eegfuse.runs.trial_cache import data_identity, digest
 from eegfuse.signal.alignment import Whitener
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.lanes import Lane, LaneResult
-from eegfuse.training.method import Layout, Method
+from eegfuse.training.method import Method
 
 FORMAT_VERSION = 1
 
@@ -187,12 +188,12 @@ class Run:
 
     @property
     def experiment(self) -> Experiment:
-        stored = {"settings": self.settings["method"], "pretrain": self.settings["pretrain"]}
+        stored = {"settings": asdict(self.method), "pretrain": self.settings["pretrain"]}
         return Experiment.from_json(self.settings["experiment"] | stored)
 
     @property
     def method(self) -> Method:
-        return create(self.experiment.model, self.settings["method"])
+        return restore(self.settings["experiment"]["model"], self.settings["method"])
 
     @property
     def preprocessing(self) -> Preprocessing:

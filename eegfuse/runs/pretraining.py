@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.recordings.recording import Corpus
+from eegfuse.evaluation.experiment import Data, Experiment, data_for
+from eegfuse.evaluation.trial_cache import cached_trials, data_identity, digest
 from eegfuse.runs import checkpoints
-from eegfuse.runs.experiment import Data, Experiment, data_for
 from eegfuse.runs.folder import Run, lane_folder_name
-from eegfuse.runs.trial_cache import cached_trials, data_identity, digest
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import TRACED_SETTINGS
 
-Source = Corpus | Run
+Origin = Corpus | Run
 
 
-def pretraining_identity(source: Source | None) -> Any:
+def pretraining_identity(source: Origin | None) -> Any:
     if isinstance(source, Run):
         parts = ("experiment", "method", "data", "pretraining")
         return {"run": digest({part: source.settings[part] for part in parts})}
     return source and data_identity(source)
 
 
-def barred_subjects(source: Source, corpus: Corpus, data: Data) -> Callable[[Lane], frozenset[str]]:
+def barred_subjects(source: Origin, corpus: Corpus, data: Data) -> Callable[[Lane], frozenset[str]]:
     """For a lane, the source's subjects that it is tested on."""
     theirs = source.settings["data"] if isinstance(source, Run) else data_identity(source)
     earlier = source.settings["pretraining"] if isinstance(source, Run) else None

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment, labels_of
 from eegfuse.evaluation.protocols import LEAK_WARNING, Fold
 from eegfuse.files import write_csv, write_json
-from eegfuse.recordings.recording import Corpus
-from eegfuse.recordings.trials import Trials
-from eegfuse.runs.experiment import Experiment, labels_of
 from eegfuse.runs.folder import FORMAT_VERSION, Predictions
 from eegfuse.training.lanes import LaneResult
 from eegfuse.wording import counted

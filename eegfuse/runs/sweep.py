@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment
+from eegfuse.evaluation.trial_cache import digest
 from eegfuse.files import write_csv
 from eegfuse.methods.registry import create
-from eegfuse.recordings.recording import Corpus
-from eegfuse.runs import folder, pretraining, processes
-from eegfuse.runs.experiment import Experiment
+from eegfuse.runs import folder, pretraining
 from eegfuse.runs.folder import Run
 from eegfuse.runs.train import Workspace, shared_part, train_together
-from eegfuse.runs.trial_cache import digest
 from eegfuse.training.method import Method
+from eegfuse.training.runtime import processes
 
 
 class Entry(NamedTuple):
@@ -57,7 +58,7 @@ def sweep(
     corpus: Corpus,
     workdir: Path | None,
     workspace: Workspace,
-    source: pretraining.Source | None = None,
+    source: pretraining.Origin | None = None,
 ) -> list[Entry]:
     """Trains or resumes the experiments, and returns them from the best validation score down.
 

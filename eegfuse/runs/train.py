@@ -11,19 +11,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Data, Experiment, folds_of, lanes_of, prepare_data
 from eegfuse.models.base import Variables
-from eegfuse.recordings.recording import Corpus
-from eegfuse.runs import checkpoints, folder, pretraining, processes
-from eegfuse.runs.experiment import Data, Experiment, folds_of, lanes_of, prepare_data
+from eegfuse.runs import checkpoints, folder, pretraining
 from eegfuse.runs.folder import Run
 from eegfuse.runs.progress import progress_bar
 from eegfuse.runs.results import Finished, write_results
 from eegfuse.runs.tuning import tuned
-from eegfuse.training.engine import Pretrained, programs_of, train_into
 from eegfuse.training.lanes import Lane
-from eegfuse.training.method import Layout, Method
-from eegfuse.training.placement import Execution
+from eegfuse.training.method import Method
+from eegfuse.training.runtime import processes
+from eegfuse.training.runtime.engine import Pretrained, programs_of, train_into
+from eegfuse.training.runtime.placement import Execution
 from eegfuse.wording import counted
 
 _NOTES_SHOWN = 12
@@ -48,7 +50,7 @@ def train(
     corpus: Corpus,
     workdir: Path | None,
     workspace: Workspace,
-    source: pretraining.Source | None = None,
+    source: pretraining.Origin | None = None,
 ) -> Run:
     """Trains or resumes one experiment. `source` is what `experiment.pretrain` names."""
     experiment = experiment.completed_by(corpus)
@@ -61,7 +63,7 @@ def train_together(
     experiments: Mapping[Path, Experiment],
     corpus: Corpus,
     workspace: Workspace,
-    source: pretraining.Source | None = None,
+    source: pretraining.Origin | None = None,
     *,
     allow_failure: bool = False,
 ) -> list[Run]:
@@ -142,7 +144,7 @@ def _final_method(experiment: Experiment) -> Method:
 
 
 def _pretrainer(
-    source: pretraining.Source,
+    source: pretraining.Origin,
     corpus: Corpus,
     data: Data,
     runs: Mapping[Path, tuple[Experiment, Sequence[Lane]]],

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Data
+from eegfuse.evaluation.trial_cache import digest
 from eegfuse.files import read_json, write_json
-from eegfuse.runs.experiment import Data
-from eegfuse.runs.trial_cache import digest
-from eegfuse.training.engine import programs_of, train_lanes
 from eegfuse.training.lanes import Lane, stratified_share
-from eegfuse.training.method import Layout, Method
-from eegfuse.training.placement import Execution, place
+from eegfuse.training.method import Method
+from eegfuse.training.runtime.engine import programs_of, train_lanes
+from eegfuse.training.runtime.placement import Execution, place
 
 _FORMAT_VERSION = 1
 _ROUNDS = 3

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from eegfuse.recordings.trials import Trials
+from eegfuse.data.trials import Trials
 
 Whitener = Float[np.ndarray, "channels channels"]
 

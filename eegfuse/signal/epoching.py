@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse.data.channels import select_channels
+from eegfuse.data.recording import Corpus, Recording
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
-from eegfuse.recordings.channels import select_channels
-from eegfuse.recordings.recording import Corpus, Recording
-from eegfuse.recordings.trials import Trials
 from eegfuse.signal.preprocessing import Preprocessing
 
 Window = Float[np.ndarray, "channels samples"]

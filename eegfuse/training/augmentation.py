@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from eegfuse.data.channels import mirrored
 from eegfuse.errors import InputError
 from eegfuse.models.base import Signal
-from eegfuse.recordings.channels import mirrored
 
 Targets = Float[Array, "batch classes"]
 

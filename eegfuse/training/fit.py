@@ -17,7 +17,7 @@ from eegfuse.training.sampling import Batch, Pool
 from eegfuse.training.stage import Stage, merged, part_of, probabilities
 from eegfuse.training.stopping import DONE, SEARCH, Progress, after_epoch
 
-Source = Float[Array, "rows channels samples"]  # or `Spectra`, which are indexed alike
+DeviceTrials = Float[Array, "rows channels samples"]  # or `Spectra`, which are indexed alike
 
 # Index arrays are padded to a multiple of this.
 EVALUATION_BATCH = 16
@@ -53,7 +53,7 @@ def initialise(model: Model, lane: LaneInputs, trial_shape: tuple[int, ...]) -> 
     return dict(model.init(lane.key(0), jnp.zeros((1, *trial_shape))))
 
 
-def fit(stages: Sequence[Stage], variables: Variables, lane: LaneInputs, signal: Source) -> Variables:
+def fit(stages: Sequence[Stage], variables: Variables, lane: LaneInputs, signal: DeviceTrials) -> Variables:
     """Trains one lane through all stages."""
     for number, stage in enumerate(stages):
         source = freeze(stage, variables, lane, signal) if stage.frozen else signal
@@ -73,7 +73,7 @@ def start(stage: Stage, variables: Variables) -> StageState:
     )
 
 
-def freeze(stage: Stage, variables: Variables, lane: LaneInputs, signal: Source) -> Source:
+def freeze(stage: Stage, variables: Variables, lane: LaneInputs, signal: DeviceTrials) -> DeviceTrials:
     """The output of the stage's frozen parts for each of the lane's positions."""
     frozen = stage.frozen
     assert frozen is not None
@@ -81,14 +81,14 @@ def freeze(stage: Stage, variables: Variables, lane: LaneInputs, signal: Source)
 
 
 def predict(
-    model: Model, variables: Variables, rows: Int[Array, " positions"], count: Array, signal: Source
+    model: Model, variables: Variables, rows: Int[Array, " positions"], count: Array, signal: DeviceTrials
 ) -> Float[Array, "positions classes"]:
     apply: Any = model.apply
     return _in_batches(lambda at: probabilities(apply(variables, signal[rows[at]])), 0, count, len(rows))
 
 
 def advance(
-    stage: Stage, number: int, state: StageState, lane: LaneInputs, source: Source, epochs: Array | int
+    stage: Stage, number: int, state: StageState, lane: LaneInputs, source: DeviceTrials, epochs: Array | int
 ) -> StageState:
     """Trains for `epochs` more epochs, or until the stop rule ends the stage."""
     last = state.progress.epoch + epochs

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegfuse.data.trials import Trials
 from eegfuse.models.base import Variables
-from eegfuse.recordings.trials import Trials
 from eegfuse.training.fit import EVALUATION_BATCH, LaneInputs
 from eegfuse.training.method import TRACED_SETTINGS, Method
 

@@ -1,14 +1,15 @@
 """What the engine needs to know of a method."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
-from eegfuse.recordings.trials import Trials
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.augmentation import Augmentation, Mirror
 from eegfuse.training.sampling import Sampler
@@ -19,24 +20,6 @@ Inputs = Float[np.ndarray, "trials rows columns"]
 Labels = Int[np.ndarray, " trials"]
 
 TRACED_SETTINGS = ("learning_rate", "dropout", "weight_decay")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The shape and meaning of a preprocessed trial."""
-
-    channels: tuple[str, ...]
-    sfreq: float
-    n_samples: int
-    classes: tuple[str, ...]
-
-    @classmethod
-    def of(cls, trials: Trials) -> "Layout":
-        return cls(trials.channels, trials.sfreq, trials.signal.shape[2], trials.classes)
-
-    @property
-    def n_classes(self) -> int:
-        return len(self.classes)
 
 
 @dataclass(frozen=True)
@@ -80,6 +63,9 @@ class Method:
     takes_waveforms: ClassVar[bool] = True
     # True for a method fitted in closed form whose `inherit` and `fitted` make use of an earlier fit.
     pretrains_without_stages: ClassVar[bool] = False
+    # For each setting added since the first release, the value that gives what the method did without it.
+    # A class lists its own; `completed` gathers them.
+    before_added: ClassVar[Mapping[str, Any]] = {}
 
     def __post_init__(self) -> None:
         self.require_positive("filter_order", "learning_rate", "batch_size", "epochs", "segments")
@@ -92,6 +78,17 @@ class Method:
             raise InputError(
                 "This method trains on features, which cannot be recombined, mirrored or shifted."
             )
+
+    @classmethod
+    def completed(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """The `stored` settings, with those that their release lacked as it behaved."""
+        settings: dict[str, Any] = {}
+        for base in reversed(cls.__mro__):
+            settings |= vars(base).get("before_added", {})
+        return settings | dict(stored)
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        vars(self).update(self.completed(state))
 
     def require_positive(self, *names: str) -> None:
         for name in names:

@@ -1,18 +1,14 @@
 """Starting a model from another's weights."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
 
-if TYPE_CHECKING:
-    from eegfuse.training.method import Layout
 
-
-def transfer(source: Variables, source_layout: "Layout", fresh: Variables, layout: "Layout") -> Variables:
+def transfer(source: Variables, source_layout: Layout, fresh: Variables, layout: Layout) -> Variables:
     """`fresh` with the source's weights and batch statistics.
 
     Spatial weights follow their channel's name, and start from zero for a channel that the source lacks.

@@ -1,0 +1,133 @@
+"""Scalp maps of a finished run: which amplitudes, where and in which band, move its outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegfuse.analysis import stored
+from eegfuse.analysis.explain.perturbation import BANDS, WHOLE, Correlations, Perturber, draw_noise
+from eegfuse.analysis.explain.topomaps import draw_maps
+from eegfuse.analysis.page import Picture
+from eegfuse.analysis.scores import Scored
+from eegfuse.analysis.tables import Column, Row, Table
+from eegfuse.data.recording import Corpus
+from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import folds_of, prepare_data
+from eegfuse.runs.folder import Run
+from eegfuse.wording import counted
+
+OWN_CLASS = "the trial's own class"
+
+_FILE = "explain/maps.json"
+_FORMATS = ("png", "pdf")
+_TRIALS = 128  # of each fit
+_READING = (
+    "Red: more amplitude there raises the output for that class. Blue: it lowers it. The last row is the "
+    "output for each trial's true class, which also shows waveforms that differ in sign between classes."
+)
+
+
+@dataclass(frozen=True)
+class Maps:
+    by_branch: dict[str, Correlations]
+    targets: list[str]
+    bands: list[str]
+    channels: list[str]
+    n_perturbations: int  # over all fits
+    conditions: str
+
+    def peak(self, branch: str, target: int) -> tuple[str, str, float]:
+        """The band, channel and value of the correlation that is furthest from zero."""
+        values = self.by_branch[branch][target]
+        band, channel = np.unravel_index(np.abs(values).argmax(), values.shape)
+        return self.bands[band], self.channels[channel], float(values[band, channel])
+
+    def peaks(self, name: str = "map-peaks") -> Table:
+        rows = [
+            Row([branch, target, *self.peak(branch, number)], self.conditions)
+            for branch in self.by_branch
+            for number, target in enumerate(self.targets)
+        ]
+        columns = [*map(Column, ("branch", "class", "band", "electrode")), Column("correlation", "+.3f")]
+        noise = 4 / np.sqrt(self.n_perturbations)  # four standard errors, as a peak is the best of hundreds
+        note = f"With {self.n_perturbations:,} perturbations, peaks below {noise:.3f} may be noise."
+        return Table(name, "Peak of each class's maps", columns, rows, note)
+
+    def save(self, run: Run) -> None:
+        for branch, values in self.by_branch.items():
+            conditions = self.conditions if branch == WHOLE else f"Branch {branch} of {self.conditions}"
+            contents = draw_maps(values, self.targets, self.bands, self.channels, conditions, _FORMATS)
+            Picture(f"maps-{branch}", "", contents).save(run.path / "explain")
+        listed = {branch: values.round(5).tolist() for branch, values in self.by_branch.items()}
+        stored.save(run, _FILE, vars(self) | {"by_branch": listed})
+
+    def pictures(self, run: Run, prefix: str) -> list[Picture]:
+        """The figures that `save` drew."""
+        pictures = []
+        for branch in self.by_branch:
+            paths = {suffix: run.path / "explain" / f"maps-{branch}.{suffix}" for suffix in _FORMATS}
+            contents = {suffix: path.read_bytes() for suffix, path in paths.items() if path.is_file()}
+            title, note = ("Whole model", _READING) if branch == WHOLE else (f"Branch {branch}", "")
+            if "png" in contents:
+                pictures.append(Picture(f"{prefix}maps-{branch}", title, contents, note))
+        return pictures
+
+    @classmethod
+    def of(cls, run: Run) -> "Maps | None":
+        def parse(fields: dict[str, Any]) -> "Maps":
+            by_branch = {name: np.array(values, float) for name, values in fields["by_branch"].items()}
+            if not all(name.isidentifier() for name in by_branch):  # they become file names
+                raise ValueError
+            names = ("targets", "bands", "channels", "n_perturbations", "conditions")
+            return cls(by_branch, *(fields[name] for name in names))
+
+        return stored.load(run, _FILE, parse)
+
+
+def explain(
+    run: Run,
+    corpus: Corpus,
+    perturbations: int = 2048,
+    subjects: Sequence[str] | None = None,
+    cache_dir: Path | None = None,
+) -> Maps:
+    """The mean over folds, each with its first sound seed and `perturbations` of its training trials.
+
+    `subjects` keeps only the folds that test one of them.
+    """
+    scored = Scored(run, run.results["model"])
+    if unknown := [name for name in subjects or () if name not in scored.subjects]:
+        raise InputError(f"The run tests subjects {', '.join(scored.subjects)}, and not {unknown[0]}.")
+    failed = {(lane["fold"], lane["seed"]) for lane in run.results["failed_lanes"]}
+    sound = [lane for lane in run.lanes if (lane.fold, lane.seed) not in failed]
+    lanes = {
+        lane.fold: lane for lane in reversed(sound) if not subjects or set(subjects) & {*lane.test_subjects}
+    }
+    data = prepare_data(run.experiment, corpus, cache_dir)
+    trials, perturber = data.trials, Perturber(run.method, data.layout)
+    by_fold = []
+    for number, fold in enumerate(folds_of(run.experiment, trials)):
+        if fold.name in lanes:
+            rng = np.random.default_rng(number)
+            rows = np.resize(rng.permutation(fold.train), _TRIALS)
+            noise = draw_noise(rng, perturbations, len(trials.channels))
+            variables = run.variables(lanes[fold.name])
+            by_fold.append(perturber.correlations(variables, trials.signal[rows], trials.labels[rows], noise))
+    branches = sorted(by_fold[0], key=lambda name: name != WHOLE)
+    by_branch = {name: np.mean([maps[name] for maps in by_fold], axis=0) for name in branches}
+    if not all(np.isfinite(values).all() for values in by_branch.values()):
+        raise InputError(
+            f"The outputs of {scored.model} are not finite on perturbed trials, so it has no maps."
+        )
+    scope = f"Mean of {counted(len(by_fold), 'fold')}" + (
+        f" that test {', '.join(subjects)}" if subjects else ""
+    )
+    maps = Maps(
+        by_branch, [*trials.classes, OWN_CLASS], [f"{low}-{high} Hz" for low, high in BANDS],
+        list(trials.channels), perturbations * len(by_fold), f"{scored.model}: {scored.conditions} {scope}.",
+    )  # fmt: skip
+    maps.save(run)
+    return maps

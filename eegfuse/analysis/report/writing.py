@@ -1,0 +1,150 @@
+"""The report on one run or several."""
+
+import csv
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from eegfuse.analysis import scores
+from eegfuse.analysis.audit.findings import Audit
+from eegfuse.analysis.comparison import comparison_table, paired_groups
+from eegfuse.analysis.explain.maps import Maps
+from eegfuse.analysis.page import Block, Remark, Section, write_page
+from eegfuse.analysis.report import figures
+from eegfuse.analysis.scores import Scored
+from eegfuse.errors import InputError
+from eegfuse.files import restore_cell
+from eegfuse.runs.folder import Run
+from eegfuse.runs.sweep import Entry, nested_accuracy
+from eegfuse.wording import counted
+
+_RUNS_WITH_FIGURES = 4
+
+
+def write_report(runs: Sequence[Run], out: Path, formats: Sequence[str] = ()) -> None:
+    """Writes the page `out`, and beside it a folder of its tables and figures: SVG, and any `formats`."""
+    scored = scores.named(runs)
+    datasets = ", ".join(dict.fromkeys(run.results["dataset"] for run in runs))
+    subject = scored[0].label if len(runs) == 1 else counted(len(runs), "run")
+    write_page(f"{subject} on {datasets}", report_sections(scored, formats), out)
+
+
+def report_sections(runs: Sequence[Scored], formats: Sequence[str] = ()) -> list[Section]:
+    formats = list(dict.fromkeys(["svg", *formats]))
+    groups = paired_groups(runs)
+    sections = [Section("Summary", _summary(runs, groups, formats))]
+    if len(runs) > 1:
+        sections.append(Section("Comparison", _comparison(groups, formats)))
+    for number, run in enumerate(runs, 1):
+        prefix, owner = (f"run{number}-", f" of {run.label}") if len(runs) > 1 else ("", "")
+        drawn = number <= _RUNS_WITH_FIGURES
+        parts = {
+            "Audit": _audit(run, prefix, formats),
+            "Details": _details(run, prefix, formats if drawn else ()),
+            "Scalp maps": _maps(run, prefix),
+        }
+        sections += [Section(title + owner, blocks, not drawn) for title, blocks in parts.items() if blocks]
+    return sections
+
+
+def runs_in(path: Path) -> list[Run]:
+    """The run in a folder, or the runs of a sweep from the best validation score down."""
+    if not (path / "ranking.csv").is_file():
+        if not (path / "settings.json").exists() and any(path.glob("*/settings.json")):
+            raise InputError(f"{path} is not a run or a finished sweep. Name the runs in it: {path / '*'}")
+        return [Run(path)]
+    try:
+        with (path / "ranking.csv").open(encoding="utf-8-sig", newline="") as file:
+            runs = [Run(path / restore_cell(row["folder"] or "")) for row in csv.DictReader(file)]
+    except (OSError, ValueError, KeyError, csv.Error):
+        runs = []
+    if not runs:
+        raise InputError(f"Cannot read {path / 'ranking.csv'}. Repeat the sweep's command to write it again.")
+    # A grid point in which every lane failed has no results.
+    return [run for run in runs if run.has_results or not run.exists] or runs
+
+
+def _summary(
+    runs: Sequence[Scored], groups: Sequence[Sequence[Scored]], formats: Sequence[str]
+) -> list[Block]:
+    blocks: list[Block] = []
+    for caveat in dict.fromkeys(caveat for run in runs for caveat in run.run.results["caveats"]):
+        labels = [run.label for run in runs if caveat in run.run.results["caveats"]]
+        scope = "" if len(labels) == len(runs) else f" ({'; '.join(labels)})"
+        blocks.append(Remark(caveat + scope, "warning"))
+    for run in runs:
+        with suppress(InputError):  # the audit's own section says what is wrong
+            if (audit := Audit.of(run.run)) and audit.warnings:
+                blocks.append(Remark(f"Audit of {run.label}: {audit.conclusion()}", "warning"))
+    blocks.append(scores.summary_table(runs))
+    blocks += [
+        figures.accuracy_by_subject(group, f"accuracy{_suffix(number, groups)}", formats)
+        for number, group in enumerate(groups, 1)
+    ]
+    return [*blocks, scores.time_table(runs)]
+
+
+def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str]) -> list[Block]:
+    blocks: list[Block | None] = []
+    if len(groups) > 1:
+        listed = " ".join(f"[{'; '.join(run.label for run in group)}]" for group in groups)
+        text = f"Runs with different test trials are not paired. Each bracket is one set of trials: {listed}"
+        blocks.append(Remark(text, "warning"))
+    for number, group in enumerate(groups, 1):
+        swept = len(group) > 1 and all("folds" in run.run.results for run in group)
+        if swept or len(group) > 3:
+            blocks.append(figures.heat_map(group, f"heat-map{_suffix(number, groups)}", formats))
+        if swept and len({tuple(run.run.results["folds"]) for run in group}) == 1:
+            nested = nested_accuracy([Entry(run.label, run.run) for run in group])
+            text = f"Test accuracy when each fold picks its own winner by validation score: {nested:.1%}."
+            blocks.append(Remark(f"{text} {scores.joint_conditions(group)}"))
+    return [block for block in (*blocks, comparison_table(groups)) if block is not None]
+
+
+def _details(run: Scored, prefix: str, formats: Sequence[str]) -> list[Block]:
+    blocks: list[Block | None] = [
+        Remark(f"The {lane['fold']} fit with seed {lane['seed']} failed: {lane['reason']}", "warning")
+        for lane in run.run.results["failed_lanes"]
+    ]
+    blocks += [scores.subject_table(run, f"{prefix}subjects"), scores.class_table(run, f"{prefix}classes")]
+    if formats:
+        blocks.append(figures.confusion_and_roc(run, f"{prefix}confusion-and-roc", formats))
+        blocks.append(figures.learning_curves(run, f"{prefix}learning-curves", formats))
+    else:
+        blocks.append(Remark(f"For its figures: python -m launch.report {run.run.path}"))
+    blocks += [
+        scores.subject_and_class_table(run, f"{prefix}subjects-and-classes"),
+        scores.confusion_table(run, f"{prefix}confusion"),
+        scores.settings_table(run, f"{prefix}settings"),
+    ]
+    return [block for block in blocks if block is not None]
+
+
+def _audit(run: Scored, prefix: str, formats: Sequence[str]) -> list[Block]:
+    try:
+        audit = Audit.of(run.run)
+    except InputError as error:
+        return [Remark(str(error), "warning")]
+    if audit is None:
+        return []
+    bars = {finding.name: finding.scores for finding in audit.findings if finding.scores}
+    conditions = f"{run.label}: {audit.conditions}"
+    if cheaper := audit.cheaper_permutations:
+        conditions += f" Shuffled labels: {cheaper}."
+    return [
+        Remark(audit.conclusion(), "warning" if audit.warnings else "plain"),
+        figures.audit_bars(bars, audit.chance, conditions, f"{prefix}audit", formats),
+        audit.table(f"{prefix}audit"),
+    ]
+
+
+def _maps(run: Scored, prefix: str) -> list[Block]:
+    try:
+        maps = Maps.of(run.run)
+    except InputError as error:
+        return [Remark(str(error), "warning")]
+    return [*maps.pictures(run.run, prefix), maps.peaks(f"{prefix}map-peaks")] if maps else []
+
+
+def _suffix(number: int, groups: Sequence[Sequence[Scored]]) -> str:
+    return f"-{number}" if len(groups) > 1 else ""

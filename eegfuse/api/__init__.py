@@ -1,0 +1,1 @@
+"""The Python API: `train`, `evaluate`, `pure`, the scikit-learn estimator and `FlaxMethod`."""

@@ -1,0 +1,1 @@
+"""The nouns that everything shares: recordings, trials, their layout, channels and events."""

@@ -1,0 +1,83 @@
+"""Event names, and which events are classes."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from eegfuse.data.recording import Event, Recording
+from eegfuse.errors import InputError
+
+_WHOLE_NUMBER = re.compile(r"(-?\d+)\.0*")
+_TERMINAL_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
+
+
+def event_name(value: object) -> str:
+    """One spelling for a marker, whether it was stored as 1, 1.0 or "1.000"; empty for none."""
+    if isinstance(value, float):
+        return "" if value != value else f"{value:.15g}"
+    text = _CONTROL.sub(" ", _TERMINAL_CODE.sub("", unicodedata.normalize("NFC", str(value)))).strip()
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def loose(name: str) -> str:
+    """What two spellings of a name share when they differ only in case, spacing or a final period."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removesuffix(".")
+
+
+def merge_events(sources: Iterable[tuple[str, Sequence[Event]]], notes: list[str]) -> list[Event]:
+    """Pools the events of several named sources, without mixing up two that use the same names."""
+    merged: list[Event] = []
+    for source, events in sources:
+        names = {event.name for event in merged}
+        known = {(event.sample + shift, event.name) for event in merged for shift in (-1, 0, 1)}
+        new = [event for event in events if (event.sample, event.name) not in known]
+        if any(event.name in names for event in new):
+            notes.append(f"{source} reuses other events' names, so its own are called {source}/NAME.")
+            new = [event._replace(name=f"{source}/{event.name}") for event in events]
+        merged += new
+    return merged
+
+
+def parse_classes(text: str) -> dict[str, str]:
+    """Reads `769:left,770:right` or `Left,Right` as a mapping from event name to class name.
+
+    Several events may share a class. The last colon of an entry starts the class name, and an entry with
+    a comma in it goes in double quotes.
+    """
+    classes: dict[str, str] = {}
+    for entry in next(csv.reader([_CONTROL.sub(" ", text)], skipinitialspace=True), []):
+        event, colon, label = entry.rpartition(":")
+        event, label = event_name(event if colon else label), event_name(label)
+        if not event or not label:
+            raise InputError(f"--classes has an incomplete entry {entry!r}: write 769:left,770:right.")
+        if classes.setdefault(event, label) != label:
+            raise InputError(f"--classes gives the event {event} two classes: {classes[event]} and {label}.")
+    if not classes:
+        raise InputError("--classes is empty: write --classes=769:left,770:right or --classes=Left,Right.")
+    return classes
+
+
+def match_events(name: str, wanted: Iterable[str]) -> str | None:
+    """The entry of `wanted` that an event answers to: its exact name, or else a loose spelling of it."""
+    alike = [entry for entry in wanted if loose(event_name(entry)) == loose(name)]
+    return name if name in alike else next(iter(alike), None)
+
+
+def with_classes(recording: Recording, classes: Mapping[str, str]) -> Recording:
+    """Keeps the events that `classes` lists, under the names of their classes."""
+    entries = {name: match_events(name, classes) for name in {event.name for event in recording.events}}
+    cues: dict[tuple[int, str], Event] = {}  # two codes for one cue make one trial
+    for event in recording.events:
+        if (entry := entries[event.name]) is not None:
+            cues[event.sample, classes[entry]] = event._replace(name=classes[entry])
+    return replace(recording, events=tuple(cues.values()))
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """A sort key that puts run2 before run10."""
+    parts = re.findall(r"[0-9]{1,18}|[^0-9]+", name.casefold())
+    return [(int(part), "") if part[0] in "0123456789" else (10**18, part) for part in parts]

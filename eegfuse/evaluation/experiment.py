@@ -1,0 +1,120 @@
+"""An experiment, and the trials, folds and lanes that follow from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Layout, Trials
+from eegfuse.errors import InputError
+from eegfuse.evaluation.protocols import Fold, split, with_selection
+from eegfuse.evaluation.trial_cache import cached_trials
+from eegfuse.methods.registry import create
+from eegfuse.signal.alignment import Whitener, align
+from eegfuse.signal.epoching import split_into_windows
+from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.training.lanes import Lane
+from eegfuse.training.method import TRACED_SETTINGS, Inputs, Method
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """All that decides a run's results, apart from the data. The fields are the flags of `launch.train`."""
+
+    model: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    protocol: str | None = None  # None takes the dataset's, as for `window`
+    folds: int | None = None
+    test_subjects: tuple[str, ...] | None = None
+    seeds: int = 1
+    epochs: int | None = None  # a cap on every stage
+    channels: tuple[str, ...] = ("all",)
+    band: tuple[float, float] | None = None
+    window: tuple[float, float] | None = None
+    align: bool = False
+    pretrain: str | None = None  # "others", a dataset's name or a run folder
+    selection: bool = False  # hold out training trials for a validation score, as a sweep must
+    shuffle_labels: bool = False  # permute each subject's labels, anew for each seed
+
+    def __post_init__(self) -> None:
+        for name in ("seeds", "epochs"):
+            if getattr(self, name) is not None and getattr(self, name) < 1:
+                raise InputError(f"--{name} must be at least 1, got {getattr(self, name)}.")
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Experiment":
+        values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+        return cls(**values)
+
+    def method(self) -> Method:
+        """The method with its settings, before any change for fine-tuning."""
+        return create(self.model, self.settings).capped(self.epochs)
+
+    def completed_by(self, corpus: Corpus) -> "Experiment":
+        return replace(self, protocol=self.protocol or corpus.protocol, window=self.window or corpus.window)
+
+
+class Data(NamedTuple):
+    """A corpus, made ready for one method."""
+
+    trials: Trials
+    preprocessing: Preprocessing  # with its channels and rate settled
+    layout: Layout
+    inputs: Inputs
+    whiteners: dict[tuple[str, str], Whitener]  # by subject and session, if aligned
+
+
+def prepare_data(experiment: Experiment, corpus: Corpus, cache_dir: Path | None = None) -> Data:
+    method = experiment.method()
+    wanted = method.preprocessing(experiment.channels, experiment.window or corpus.window, experiment.band)
+    return data_for(experiment, cached_trials(corpus, wanted, cache_dir), wanted)
+
+
+def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessing) -> Data:
+    method = experiment.method()
+    whiteners: dict[tuple[str, str], Whitener] = {}
+    if experiment.align:
+        trials, whiteners = align(trials)
+    if experiment.protocol == "pooled_windows":
+        trials = split_into_windows(trials, method.pooled_window(Layout.of(trials)))
+    layout = Layout.of(trials)
+    settled = replace(preprocessing, channels=trials.channels, sfreq=trials.sfreq)
+    return Data(trials, settled, layout, method.transform(trials.signal, layout), whiteners)
+
+
+def folds_of(experiment: Experiment, trials: Trials) -> list[Fold]:
+    """The folds of an experiment that `completed_by` has given a protocol."""
+    folds = split(trials, str(experiment.protocol), experiment.folds, experiment.test_subjects)
+    return [with_selection(fold, trials) for fold in folds] if experiment.selection else folds
+
+
+def lanes_of(experiment: Experiment, method: Method, trials: Trials, folds: list[Fold]) -> dict[Lane, Fold]:
+    """A lane for each seed and fold. It predicts the fold's test trials, then its selection trials."""
+    traced = {name: getattr(method, name) for name in TRACED_SETTINGS}
+    lanes = {}
+    for seed in range(experiment.seeds):
+        labels = labels_of(experiment, trials, folds, seed)
+        for fold in folds:
+            lane = Lane.of(trials, fold.name, seed, fold.train, np.concatenate([fold.test, fold.selection]))
+            lanes[replace(lane, labels=labels[fold.train], settings=traced)] = fold
+    return lanes
+
+
+def labels_of(experiment: Experiment, trials: Trials, folds: Sequence[Fold], seed: int) -> np.ndarray:
+    """The labels that a seed trains and is scored on.
+
+    A shuffle is one permutation for all folds, as a permutation test needs. It stays within each subject
+    and test set, and so keeps their class counts.
+    """
+    if not experiment.shuffle_labels:
+        return trials.labels
+    blocks = np.unique(trials.subjects, return_inverse=True)[1] * (len(folds) + 1)
+    for number, fold in enumerate(folds, 1):
+        blocks[fold.test] += number
+    rng, labels = np.random.default_rng([seed, 1]), trials.labels.copy()
+    for block in np.unique(blocks):
+        labels[blocks == block] = rng.permutation(labels[blocks == block])
+    return labels

@@ -1,0 +1,185 @@
+"""Telling EEG from the counters, clocks, labels, quality and motion values that are stored beside it."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from eegfuse.data.channels import is_electrode, standard_name
+from eegfuse.errors import InputError
+from eegfuse.io.options import ReadOptions
+from eegfuse.io.text.parsing import NotARecording, is_value
+from eegfuse.io.unchecked import listing
+
+
+class Role(Enum):
+    EEG = auto()
+    TIME = auto()
+    COUNTER = auto()
+    TRIAL = auto()
+    MARKER = auto()  # zero means that nothing happened
+    LABEL = auto()  # zero may be a class
+    OTHER = auto()
+    UNKNOWN = auto()
+
+
+# Matched in this order against a name's `key`.
+_PATTERNS = {
+    Role.TIME: r"(original|lsl|unix|device|system|elapsed|relative|epoch|sample)?"
+    r"(times?|timestamps?|ts|t|datetime|sec(ond)?s|ms|millis|zeit|tiempo|temps|clock)"
+    r"(in)?([mun]?s|secs?|(milli|micro)?seconds|formatted|\d+hz|utc|unix|lsl)?",
+    Role.COUNTER: r"(sample|packet|package|frame)s?(index|idx|number|num|nr|no|id|count|counter)?(channel)?"
+    r"|counter|index|idx|n|id|row|unnamed0|serialnumber",
+    Role.TRIAL: r"(trial|epoch)s?(index|idx|number|num|nr|no|id)?",
+    Role.MARKER: r"(software|hardware|stim|event)?"
+    r"(markers?|triggers?|trig|trg|stim|stimulus|stimulations?|sti|events?|status|elements|annotations?)"
+    r"(channel|value|valueint|hardware|id|code|name|type|label)?\d*",
+    Role.LABEL: r"(true|class|trial|task|target)?(labels?|class|classes|targets?|y|condition|direction|task"
+    r"|state|cue|action|movement|command|type|category|phase)(id|name|code)?",
+    Role.OTHER: r"(mot|pow|hsi|cq|eq|acc|gyr|mag|sync|marker|time|temp|resp|date|other|analog|digital).*"
+    r"|.*(eog|ecg|ekg|emg|ppg|gsr|spo2|accel|gyro|batt|quality|imped|interpol|rawcq|delta|theta|alpha|beta"
+    r"|gamma|attention|meditation|valid|duration|date|headband|counter|sampl|photic|pulse|heart|quatern).*"
+    r"|.*(aux|timestamp|buffer).*|[hv]eo[lru]?"
+    r"|[agm]?[xyz](dir)?|(cms|drl|ref|gnd|eda|erg|plet|misc|run|session|subject|participant|age)(id)?\d*",
+    Role.EEG: r"(eeg|exg|raw)?(eeg|exg|raw|ch|chan|channel|kanal|canal|electrode|cb|[a-h]|)\d*",
+}
+_ROLES = {role: re.compile(pattern) for role, pattern in _PATTERNS.items()}
+_EMOTIV_METRIC = re.compile(r"(pm|mc|fe)[._]", re.IGNORECASE)
+_MOST_LEVELS = 32  # a column with no more distinct values than this may be a label
+
+
+def name_key(name: str) -> str:
+    """A name without its case, punctuation, bracketed unit or "EEG." prefix."""
+    name = re.sub(r"\(.*?\)|\[.*?\]|[\s_][u\u03bcm]v$", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"^eeg(?=[a-z])", "", re.sub(r"[\W_]", "", name))
+
+
+def role_of(name: str) -> Role:
+    if is_electrode(name):
+        return Role.EEG
+    if _EMOTIV_METRIC.match(name):
+        return Role.OTHER
+    key = name_key(name)
+    for role, pattern in _ROLES.items():
+        if key and pattern.fullmatch(key):
+            return role
+    first_word = re.split(r"[\s_:-]+", name.strip())[0]
+    return Role.EEG if is_electrode(first_word) or first_word.upper() == "EEG" else Role.UNKNOWN
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column of a table, or one signal of a binary file."""
+
+    name: str  # empty if it has none
+    numbers: Float[np.ndarray, " rows"]  # NaN where a cell is empty or text
+    texts: Shaped[np.ndarray, " rows"] | None = None  # objects; empty where a cell is empty or a number
+    stated_role: Role | None = None  # where the format has channel types
+
+    @cached_property
+    def key(self) -> str:
+        return name_key(self.name)
+
+    @cached_property
+    def role(self) -> Role:
+        """By its name, or by its values if the name says nothing."""
+        named = self.stated_role or role_of(self.name)
+        if named is not Role.UNKNOWN and not self.key.isdigit():
+            return named
+        if self.is_text and self.texts is not None and is_value(self.texts[-1]):
+            return Role.TIME
+        if counter_step(self.numbers):
+            return Role.COUNTER
+        if _only_rises(self.numbers):
+            return Role.TIME
+        return Role.UNKNOWN if self.is_text or self.is_stepped else named
+
+    @cached_property
+    def is_text(self) -> bool:
+        return self.texts is not None and (self.texts != "").sum() > np.isfinite(self.numbers).sum()
+
+    @cached_property
+    def is_stepped(self) -> bool:
+        """Whether it holds a few whole numbers and seldom changes, as labels do and EEG does not."""
+        values = self.numbers[np.isfinite(self.numbers)]
+        changes = np.count_nonzero(np.diff(values))
+        if not changes or changes > len(self.numbers) / 5 or (values != values.round()).any():
+            return False
+        return len(np.unique(values)) <= _MOST_LEVELS
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return Column(self.name, self.numbers[rows], None if self.texts is None else self.texts[rows])
+
+
+def counter_step(values: Float[np.ndarray, " rows"]) -> int:
+    """By how much a sample counter rises from row to row; zero if the values are no such counter."""
+    if len(values) < 4 or not np.isfinite(values).all() or (values != values.round()).any():
+        return 0
+    steps = np.diff(values)
+    step = np.median(steps)
+    return int(step) if step in (1, 2) and (steps == step).mean() > 0.9 else 0
+
+
+def _only_rises(values: Float[np.ndarray, " rows"]) -> bool:
+    """A time stamp, unlike a drifting electrode, next to never falls."""
+    values = values[np.isfinite(values)]
+    if len(values) < 20:
+        return False
+    steps = np.diff(values)
+    since_1970 = values.min() > 1e9
+    return bool((steps >= 0).mean() > 0.99 and (since_1970 or (steps > 0).mean() > 0.5))
+
+
+def find_column(columns: Sequence[Column], wanted: str) -> Column | None:
+    """The column with that name in any spelling, or else at that position, counting from 1."""
+    for spelling in (str.strip, standard_name, name_key):
+        for column in columns:
+            if column.name and spelling(column.name) == spelling(wanted):
+                return column
+    return columns[int(wanted) - 1] if wanted.isdecimal() and 0 < int(wanted) <= len(columns) else None
+
+
+def require_column(columns: Sequence[Column], wanted: str, flag: str) -> Column:
+    if column := find_column(columns, wanted):
+        return column
+    raise InputError(
+        f"It has no column {wanted!r} for {flag}. It has {listing(titles(columns, columns), 40)}."
+    )
+
+
+def titles(some: Sequence[Column], columns: Sequence[Column]) -> list[str]:
+    return [column.name or f"column {columns.index(column) + 1}" for column in some]
+
+
+def pick_eeg(
+    columns: Sequence[Column], options: ReadOptions, notes: list[str], *, typed: bool = False
+) -> list[Column]:
+    """The EEG columns. If the file has `typed` them all as EEG, an unfamiliar name is no reason to doubt."""
+    if options.eeg_channels:
+        return [require_column(columns, name, "--eeg_channels") for name in options.eeg_channels]
+    label = find_column(columns, options.label_column) if options.label_column else None
+    free = [column for column in columns if column is not label]
+    eeg = [column for column in free if column.role is Role.EEG]
+    if any(not re.fullmatch(r"exg\d", column.key) for column in eeg):  # BioSemi's external electrodes
+        eeg = [column for column in eeg if not re.fullmatch(r"exg\d", column.key)]
+    if typed or not eeg:
+        eeg = [column for column in free if column in eeg or _may_be_eeg(column)]
+    if not eeg:
+        raise NotARecording(
+            f"None of {listing(titles(columns, columns))} looks like EEG: name those that are with "
+            "--eeg_channels."
+        )
+    if others := [column for column in columns if column not in eeg]:
+        notes.append(f"Not EEG: {listing(titles(others, columns))} (--eeg_channels changes that).")
+    return eeg
+
+
+def _may_be_eeg(column: Column) -> bool:
+    if column.role is not Role.UNKNOWN or column.is_text or column.is_stepped:
+        return False
+    return bool(np.isfinite(column.numbers).mean() > 0.5)

@@ -1,0 +1,253 @@
+"""Arrays saved from NumPy or MATLAB, continuous or epoched, found by their names and shapes."""
+
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegfuse.data.events import event_name
+from eegfuse.data.recording import Event
+from eegfuse.errors import InputError
+from eegfuse.io.columns import Column, pick_eeg
+from eegfuse.io.options import MAX_VALUES, ReadOptions, check_size, choose_sfreq, unit_named
+from eegfuse.io.text import devices
+from eegfuse.io.text.exports import from_columns
+from eegfuse.io.text.parsing import NotARecording
+from eegfuse.io.unchecked import UncheckedRecording, from_epochs, join, listing
+
+Arrays = dict[str, np.ndarray]
+
+# Matched against the last part of a variable's name, in lower case and without punctuation.
+_RATE = r"sfreq|fs|srate|sr|fsample|rate|freq|frequency|sampl(e|ing)(rate|freq|frequency)(hz)?|sampfreq"
+_CHANNELS = r"(ch|chan|channel|electrode)s?(names?|labels?)?|clab|labels?|names"
+_LABELS = r"(train|test)?(y|labels?|classlabels?|targets?|class|markers?|stim|triggers?|events?|types?|typ)"
+_LABELS += r"(train|test|ids?|codes?)?"
+_ONSETS = r"(event|trial|cue|marker)?(onsets?|pos|positions?|latency|latencies|samples|starts?)|trials?"
+_TIMES = r"times?|t|timestamps?"
+
+
+class _Signal(NamedTuple):
+    data: np.ndarray  # [trials,] channels, samples
+    names: list[str]
+    labels: Any
+    sfreq: float | None
+    find: Callable[..., Any]  # looks up another variable by a pattern of names and a test
+
+
+def read_arrays(path: Path, options: ReadOptions) -> UncheckedRecording:
+    notes: list[str] = []
+    matlab = path.suffix.lower() == ".mat"
+    arrays = dict(_flatten("", _load_mat(path) if matlab else _load_numpy(path, notes)))
+    parts = [_read(name, arrays, matlab, options) for name in _signal_names(arrays, options)]
+    draft = join(parts) if len(parts) > 1 else parts[0]
+    draft.notes += notes
+    return draft
+
+
+def _load_mat(path: Path) -> dict[str, Any]:
+    from pymatreader import read_mat
+
+    return {name: value for name, value in read_mat(path).items() if not name.startswith("__")}
+
+
+def _load_numpy(path: Path, notes: list[str]) -> dict[str, Any]:
+    if not zipfile.is_zipfile(path):
+        if path.suffix.lower() == ".npz":
+            raise InputError("It is truncated or not a NumPy archive. Copy it again.")
+        return {"data": np.load(path, mmap_mode="r", allow_pickle=False)}
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        if (size := sum(member.file_size for member in archive.infolist())) > 8 * MAX_VALUES:
+            raise InputError(f"It unpacks to {size >> 30} GiB; the limit is {8 * MAX_VALUES >> 30} GiB.")
+    with np.load(path, allow_pickle=False) as archive:
+        for name in archive.files:
+            try:
+                arrays[name] = archive[name]
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                notes.append(f"{name} is pickled, which is unsafe to load: save it as numbers or strings.")
+    return arrays
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Every array inside MATLAB's structs and cells, under a name such as data[3].X."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _flatten(f"{name}.{key}" if name else key, inner)
+    elif isinstance(value, list) and any(
+        isinstance(item, dict | list) or np.size(item) > 1 for item in value
+    ):
+        for index, item in enumerate(value):
+            yield from _flatten(f"{name}[{index}]", item)
+    else:
+        array = np.squeeze([item for item in value if np.size(item)] if isinstance(value, list) else value)
+        if array.size and array.dtype.kind in "biufUS":
+            yield name, array.astype(str) if array.dtype.kind == "S" else array
+
+
+def _signal_names(arrays: Arrays, options: ReadOptions) -> list[str]:
+    """The EEG array, or the same field of several cells, which are then runs."""
+    groups: dict[str, list[str]] = {}
+    for name, array in arrays.items():
+        if array.ndim in (2, 3) and array.dtype.kind in "iuf" and max(array.shape) >= 16:
+            groups.setdefault(re.sub(r"\[\d+\]", "", name), []).append(name)
+    sizes = {group: sum(arrays[name].size for name in names) for group, names in groups.items()}
+    if not sizes:
+        raise NotARecording(f"It holds no array of channels by samples; it has {listing(arrays) or 'none'}.")
+    if options.array in arrays and any(options.array in names for names in groups.values()):
+        return [options.array]
+    large = [group for group in sizes if sizes[group] > max(sizes.values()) / 10]
+    large = [group for group in large if not re.fullmatch(_LABELS, _key(group))] or large
+    chosen = options.array or (large[0] if len(large) == 1 else None)
+    if chosen not in groups:
+        choices = listing(f"{group} {arrays[names[0]].shape}" for group, names in groups.items())
+        raise InputError(f"Choose the array that holds the EEG with --array: {choices}.")
+    return groups[chosen]
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.rsplit(".", 1)[-1].lower())
+
+
+def _companion(arrays: Arrays, signal: str, pattern: str, fits: Callable[[np.ndarray], bool]) -> Any:
+    """The fitting array with such a name that lies nearest to the signal, or None."""
+
+    def apart(name: str) -> bool:  # in another cell, or of the other half of a train-test split
+        marks = (re.findall(r"\[\d+\]|train|test", text.lower()) for text in (name, signal))
+        return any(own != other for own, other in zip(*marks, strict=False))
+
+    found = [name for name in arrays if re.fullmatch(pattern, _key(name)) and not apart(name)]
+    found = [name for name in found if name != signal and fits(arrays[name])]
+    found.sort(key=lambda name: name.rpartition(".")[0] != signal.rpartition(".")[0])
+    return arrays[found[0]] if found else None
+
+
+def _read(name: str, arrays: Arrays, matlab: bool, options: ReadOptions) -> UncheckedRecording:
+    data, unused, notes = arrays[name], dict(arrays), list[str]()
+
+    def find(pattern: str, fits: Callable[[np.ndarray], bool]) -> Any:
+        return _companion(unused, name, pattern, fits)
+
+    rate = find(_RATE, lambda array: array.size == 1 and array.dtype.kind in "iuf")
+    sfreq = choose_sfreq(None if rate is None else float(rate), options, notes)
+    names = find(_CHANNELS, lambda array: _may_name_channels(array, data.shape))
+    unused = {key: array for key, array in unused.items() if array is not names}
+    label_names = re.escape(_key(options.label_column)) if options.label_column else _LABELS
+    labels = find(label_names, lambda array: _label_count(array) in data.shape)
+    axes = options.axes or _guess_axes(data.shape, names, labels if data.ndim == 3 else None, matlab)
+    if len(axes) != data.ndim:
+        raise InputError(f"--axes names {len(axes)} axes, but {name} has the shape {data.shape}.")
+    sizes = ", ".join(f"{size:,} {axis}" for size, axis in zip(data.shape, axes, strict=True))
+    notes.append(f"{name} was read as {sizes} (--axes changes that).")
+    data = data.transpose([axes.index(axis) for axis in ("trials", "channels", "samples") if axis in axes])
+    check_size(data.shape[-2], data.size / data.shape[-2])
+    names = names.tolist() if names is not None and len(names) == data.shape[-2] else [""] * data.shape[-2]
+    found = _Signal(data, names, labels, sfreq, find)
+    if data.ndim == 3:
+        draft = _epoched(found, options, notes)
+    else:
+        draft = _continuous(found, options, notes)
+        draft.events = draft.events or _listed_events(find, label_names, draft, matlab)
+    unit = find("units?", lambda array: array.size == 1)
+    draft.unit = None if unit is None else unit_named(str(unit))
+    return draft
+
+
+def _may_name_channels(array: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Channel names differ from each other; class labels repeat."""
+    return (
+        array.dtype.kind == "U" and array.ndim == 1 and len(array) in shape and len(set(array)) == len(array)
+    )
+
+
+def _label_count(array: np.ndarray) -> int:
+    return len(array) if array.ndim in (1, 2) else -1
+
+
+def _guess_axes(shape: tuple[int, ...], names: Any, labels: Any, matlab: bool) -> list[str]:
+    """Labels count the trials and names the channels; otherwise samples outnumber channels."""
+    free = list(range(len(shape)))
+    axes = ["samples"] * len(shape)
+    if len(shape) == 3:
+        usual = [2, 0, 1] if matlab else free
+        fitting = [axis for axis in usual if labels is None or shape[axis] == len(labels)]
+        trials = next((axis for axis in fitting if shape[axis] < max(shape)), fitting[0])
+        axes[trials] = "trials"
+        free = [axis for axis in free if axis != trials]
+    named = [axis for axis in free if names is not None and shape[axis] == len(names)]
+    axes[min(named or free, key=lambda axis: shape[axis])] = "channels"
+    return axes
+
+
+def _label_names(labels: np.ndarray) -> list[str]:
+    if labels.ndim == 2:
+        one_hot = np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all()
+        labels = labels.argmax(axis=1) if one_hot else labels[:, -1]  # MNE's events end in the code
+    return [event_name(label) for label in labels.tolist()]
+
+
+def _epoched(found: _Signal, options: ReadOptions, notes: list[str]) -> UncheckedRecording:
+    data, names, labels, sfreq, find = found
+    if sfreq is None:
+        raise InputError("It does not state its sampling rate: give it with --sfreq, as in --sfreq=250.")
+    if labels is None or len(labels) != len(data):
+        notes.append("No variable has a label for each epoch: name it with --label_column.")
+        labels = np.full(len(data), "epoch")
+    columns = [Column(name, data[:, index].ravel().astype(float)) for index, name in enumerate(names)]
+    eeg = pick_eeg(columns, options, notes, typed=True)
+    start = find("tmin|xmin", lambda array: array.size == 1 and array.dtype.kind in "iuf")
+    times = find(_TIMES, lambda array: array.shape == data.shape[-1:] and array.dtype.kind in "iuf")
+    if start is None and times is not None and times[-1] > times[0]:  # in seconds or milliseconds
+        start = times[0] / (times[-1] - times[0]) * (len(times) - 1) / sfreq
+    indices = [columns.index(column) for column in eeg]
+    channels = [names[index] or f"Channel {index + 1}" for index in indices]
+    draft = from_epochs(data[:, indices], sfreq, channels, _label_names(labels), float(start or 0))
+    draft.notes = notes + draft.notes
+    return draft
+
+
+def _continuous(found: _Signal, options: ReadOptions, notes: list[str]) -> UncheckedRecording:
+    data, names, labels, sfreq, find = found
+    columns = [Column(name, values.astype(float)) for name, values in zip(names, data, strict=True)]
+    columns = devices.name_columns("", columns, notes)
+    eeg = pick_eeg(columns, options, notes, typed=any(names))
+    if labels is not None and len(labels) == data.shape[1]:
+        if labels.ndim == 1 and labels.dtype.kind != "U":
+            columns.append(Column("label", labels.astype(float)))
+        else:
+            columns.append(
+                Column("label", np.full(len(labels), np.nan), np.array(_label_names(labels), object))
+            )
+        options = replace(options, label_column="label")
+    elif options.label_column and find(re.escape(_key(options.label_column)), lambda _: True) is not None:
+        options = replace(options, label_column=None)
+    times = find(_TIMES, lambda array: array.shape == data.shape[1:] and array.dtype.kind in "iuf")
+    if times is not None:
+        columns.append(Column("time", times.astype(float)))
+    return from_columns(columns, eeg, sfreq, options, notes)
+
+
+def _listed_events(
+    find: Callable[..., Any], label_names: str, draft: UncheckedRecording, matlab: bool
+) -> list[Event]:
+    """Events given as a table like MNE's, or as onsets with labels. MATLAB counts samples from 1."""
+    table = find(label_names, lambda a: a.ndim == 2 and a.shape[1] in (2, 3) and a.dtype.kind in "iuf")
+    onsets = find(_ONSETS, lambda array: array.ndim == 1 and array.dtype.kind in "iuf")
+    labels = None if onsets is None else find(label_names, lambda array: _label_count(array) == len(onsets))
+    if labels is None:
+        if table is None:
+            return []
+        onsets, labels = table[:, 0], table[:, -1]
+    if not np.isfinite(onsets).all():
+        raise InputError("Some of its events have no onset.")
+    if onsets.max() <= draft.signal.shape[1] / draft.sfreq:
+        draft.notes.append("The onsets of the events were read as seconds.")
+        samples = [round(seconds * draft.sfreq) for seconds in onsets.tolist()]
+    else:
+        samples = [draft.sample_of(round(row) - matlab) for row in onsets.tolist()]
+    return [Event(sample, name) for sample, name in zip(samples, _label_names(labels), strict=True)]

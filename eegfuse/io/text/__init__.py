@@ -1,0 +1,1 @@
+"""Tables of text, and the devices that write them."""

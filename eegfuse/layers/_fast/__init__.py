@@ -1,0 +1,1 @@
+"""How the layers are computed: FFTs, tiles, and the choice by backend."""

@@ -1,0 +1,68 @@
+"""The batch moments of temporally filtered electrodes, without filtering them.
+
+A filter's output energy is a quadratic form in the input's lag products, which all filters share. That covers
+the full convolution; the few outputs that the padding leaves out at each end are then taken off.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eegfuse.layers._fast.lowering import stored
+from eegfuse.layers.depthwise import Filters, frames, toeplitz
+from eegfuse.layers.normalisation import Moments
+
+Rows = Float[Array, "*rows time"]
+
+_BLOCK = 64
+
+
+def lag_products(rows: Rows, taps: int) -> Float[Array, " taps"]:
+    """The sum of x[t] * x[t + lag] over rows and time, for each lag below `taps`."""
+    framed = frames(rows, 0, rows.shape[-1], _BLOCK, taps)
+    framed = framed.reshape(-1, framed.shape[-1])
+    gram = framed[:, :_BLOCK].T @ framed
+    place = jnp.arange(_BLOCK)[:, None]
+    return gram[place, place + jnp.arange(taps)].sum(0)
+
+
+def filtered_moments(rows: Rows, filters: Filters, widths: tuple[int, int]) -> Moments:
+    """The moments of every row convolved with each filter."""
+    taps, time = len(filters), rows.shape[-1]
+    if time > 2 * taps:
+        return moments_from_lags(rows.sum(), lag_products(rows, taps), rows, time, filters, widths)
+    length = time + sum(widths) - taps + 1
+    return _moments(*_sums(rows, filters, widths[0], length), rows.size // time * length)
+
+
+def moments_from_lags(
+    total: Float[Array, ""],
+    lags: Float[Array, " lags"],
+    ends: Rows,
+    time: int,
+    filters: Filters,
+    widths: tuple[int, int],
+) -> Moments:
+    """The same, given the sum and the lag products of rows of `time` samples that begin and end as `ends`."""
+    taps, width = len(filters), ends.shape[-1]
+    place = jnp.arange(taps)
+    total = total * filters.sum(0)
+    energy = (filters * (lags[abs(place[:, None] - place)] @ filters)).sum(0)
+    head, tail = (taps - 1 - padding for padding in widths)
+    for edge, before in ((ends[..., :head], taps - 1), (ends[..., width - tail :], 0)):
+        edge_total, edge_energy = _sums(edge, filters, before, edge.shape[-1])
+        total, energy = total - edge_total, energy - edge_energy
+    return _moments(total, energy, math.prod(ends.shape[:-1]) * (time + sum(widths) - taps + 1))
+
+
+def _moments(total: Array, energy: Array, count: int) -> Moments:
+    return Moments(total / count, jnp.maximum(energy / count - (total / count) ** 2, 0), count)
+
+
+def _sums(rows: Rows, filters: Filters, before: int, outputs: int) -> tuple[Array, Array]:
+    """The sum and the sum of squares of each filter's first `outputs` outputs, for short rows."""
+    rows = jax.lax.collapse(stored(rows), 0, -1)
+    matrices = toeplitz(filters, before, outputs, rows.shape[1])
+    return matrices.sum(1) @ rows.sum(0), (matrices * (matrices @ (rows.T @ rows))).sum((1, 2))

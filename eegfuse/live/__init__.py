@@ -1,0 +1,1 @@
+"""Decoding continuous signal, from a stream or a file."""

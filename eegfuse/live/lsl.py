@@ -1,0 +1,244 @@
+"""Lab Streaming Layer: EEG in, decisions out."""
+
+import re
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from eegfuse.data.channels import standard_name
+from eegfuse.errors import InputError
+from eegfuse.io.columns import Column, Role, require_column, role_of
+from eegfuse.io.options import MAX_SFREQ, MICROVOLTS_IN, MIN_SFREQ, ReadOptions, unit_named
+from eegfuse.io.unchecked import listing
+
+Block = Float[np.ndarray, "channels samples"]
+Say = Callable[[str], None]
+
+STALL_SECONDS = 2.0
+
+_POLL_SECONDS = 0.1  # the longest that liblsl may keep Ctrl-C waiting
+_RESOLVE_SECONDS = 1.0
+_OPEN_SECONDS = 10.0
+_JITTER_SECONDS = 0.5  # time stamps further apart than this, beyond one sample, mean lost samples
+_LONGEST_GAP_SECONDS = 60.0
+_LATE_SECONDS = 3.0
+_SUSPECT_SECONDS = 5.0  # after this much silence, the stream must answer a search to count as present
+_MOST_SAMPLES = 1024
+
+
+def library() -> ModuleType:
+    try:
+        from mne_lsl import lsl
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f'Live decoding needs mne-lsl ({error}). Install it: pip install ".[live]"'
+        ) from error
+    return lsl
+
+
+def open_outlet(info: Any) -> Any:
+    try:
+        return library().StreamOutlet(info)
+    except RuntimeError as error:
+        raise InputError(
+            f"LSL cannot open the stream {info.name}. Check that the ports in its lsl_api.cfg are free."
+        ) from error
+
+
+class Stream:
+    """An EEG stream in microvolts. Where samples were lost it gives NaN, and it outlives its sender."""
+
+    def __init__(
+        self, name: str | None, options: ReadOptions, say: Say, wait_seconds: float = _OPEN_SECONDS
+    ) -> None:
+        self._lsl, self._options, self._say = library(), options, say
+        self._inlet: Any = None
+        self._uid = ""
+        self._heard: float = self._lsl.local_clock()
+        self._connect(self._first_found(name, wait_seconds))
+        self._last_stamp: float | None = None
+        self._stalled = self._interrupted = self._behind = False
+
+    def read(self) -> Block:
+        """The next samples, or none if a short wait brings none."""
+        nothing = np.zeros((len(self.channels), 0), np.float32)
+        if self._inlet is None and not self._reconnect():
+            return nothing
+        try:
+            samples, stamps = self._pull()
+        except RuntimeError:  # mne-lsl does not export its LostError
+            self._lose()
+            return nothing
+        now = self._lsl.local_clock()
+        if not len(stamps):
+            self._note_silence(now - self._heard)
+            return nothing
+        if self._stalled:
+            self._say(f"The stream {self.name} is back.")
+        self._heard, self._stalled = now, False
+        self._note_backlog((len(stamps) + self._inlet.samples_available) / self.sfreq)
+        return self._with_gaps((samples[:, self._rows] * self._scales).astype(np.float32).T, stamps)
+
+    def skip_backlog(self) -> None:
+        """Drops what piled up while nobody was reading, which is too old to act on."""
+        if self._inlet is not None:
+            self._inlet.flush()
+        self._last_stamp, self._heard = None, self._lsl.local_clock()
+
+    def close(self) -> None:
+        self._inlet = None
+
+    def _pull(self) -> tuple[np.ndarray, np.ndarray]:
+        """Waits for one sample only, as `pull_chunk` would sit out its whole timeout."""
+        first, stamp = self._inlet.pull_sample(timeout=_POLL_SECONDS)
+        if stamp is None:
+            return first, np.zeros(0)
+        rest, stamps = self._inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES)
+        return np.vstack([first, rest]), np.r_[stamp, stamps]
+
+    def _note_silence(self, seconds: float) -> None:
+        if seconds > STALL_SECONDS and not self._stalled:
+            self._say(f"The stream {self.name} has stalled: no samples for {STALL_SECONDS:g} s. Waiting.")
+            self._stalled = True
+        # A sender that loses power, and now and then one that quits, leaves its connection open.
+        if seconds > _SUSPECT_SECONDS and all(
+            stream.uid != self._uid for stream in self._matching(self.name)
+        ):
+            self._lose()
+
+    def _lose(self) -> None:
+        self._say(f"The stream {self.name} was lost. Waiting for it to return.")
+        self._inlet, self._stalled, self._interrupted = None, True, True
+
+    def _note_backlog(self, seconds: float) -> None:
+        if seconds > _LATE_SECONDS and not self._behind:
+            self._say(f"Decoding is {seconds:.0f} s behind the stream. If that lasts, raise --step.")
+        self._behind = seconds > _LATE_SECONDS
+
+    def _with_gaps(self, chunk: Block, stamps: np.ndarray) -> Block:
+        period = 1 / self.sfreq
+        previous = stamps[0] - period if self._last_stamp is None else self._last_stamp
+        late = np.diff(stamps, prepend=previous) - period
+        broken = np.abs(late) > _JITTER_SECONDS
+        broken[0] |= self._interrupted
+        self._last_stamp, self._interrupted = float(stamps[-1]), False
+        if not broken.any():
+            return chunk
+        lost = np.clip(np.rint(late[broken] * self.sfreq), 1, _LONGEST_GAP_SECONDS * self.sfreq).astype(int)
+        self._say(f"About {lost.sum() * period:.1f} s of signal are missing; the filters start again.")
+        return np.insert(chunk, np.repeat(np.flatnonzero(broken), lost), np.nan, axis=1)
+
+    def _matching(self, name: str | None) -> list[Any]:
+        # All streams are listed, because liblsl would put a name into its query without quoting it.
+        streams = self._lsl.resolve_streams(_RESOLVE_SECONDS)
+        self._others = sorted(f"{stream.name} ({stream.stype})" for stream in streams)
+        return [s for s in streams if (s.stype.lower() == "eeg" if name is None else s.name == name)]
+
+    def _first_found(self, name: str | None, wait_seconds: float) -> Any:
+        deadline = self._lsl.local_clock() + wait_seconds
+        while not (found := self._matching(name)):
+            if self._lsl.local_clock() >= deadline:
+                wanted = "of the type EEG" if name is None else f"called {name}"
+                raise InputError(
+                    f"No LSL stream {wanted} appeared in {wait_seconds:g} s; found: "
+                    f"{listing(self._others) or 'none'}. Start the headset's LSL output, name the stream "
+                    "with --source, or try --replay=FILE."
+                )
+        if len(found) > 1:
+            names = listing(sorted(stream.name for stream in found))
+            raise InputError(
+                f"Several LSL streams fit: {names}. Choose one with --source, or stop the others."
+            )
+        return found[0]
+
+    def _connect(self, found: Any) -> None:
+        if isinstance(found.dtype, str) or not MIN_SFREQ <= found.sfreq <= MAX_SFREQ:
+            raise InputError(
+                f"The stream {found.name} is not EEG: that has numbers at a regular rate of {MIN_SFREQ:g} Hz "
+                "or more. Choose another --source."
+            )
+        # liblsl's own recovery is silent, and would join the signal across the gap.
+        inlet = self._lsl.StreamInlet(found, recover=False)
+        try:
+            inlet.open_stream(_OPEN_SECONDS)
+            info = inlet.get_sinfo(_OPEN_SECONDS)
+        except (TimeoutError, RuntimeError) as error:
+            raise _Unreachable(
+                f"The stream {found.name} does not answer ({error}). Check the firewall."
+            ) from error
+        self._rows, self.channels, self._scales = _eeg_channels(info, self._options)
+        self.name, self.sfreq, self._source_id = found.name, float(found.sfreq), found.source_id
+        self._inlet, self._uid, self._heard = inlet, found.uid, self._lsl.local_clock()
+
+    def _reconnect(self) -> bool:
+        found, before = self._matching(self.name), (self.channels, self.sfreq)
+        # Of several with this name, only the one with the same source id is surely the same headset.
+        found = [stream for stream in found if len(found) == 1 or stream.source_id == self._source_id]
+        if not found:
+            return False
+        try:
+            self._connect(found[0])
+        except _Unreachable:
+            return False
+        if (self.channels, self.sfreq) != before:
+            raise InputError(
+                f"The stream {self.name} came back with other channels or another rate. Start again."
+            )
+        return True
+
+
+class Markers:
+    """A stream of text, with one marker for each decision."""
+
+    def __init__(self, name: str) -> None:
+        if not name:
+            raise InputError("The marker stream needs a name, as in --markers=eegfuse.")
+        self._outlet = open_outlet(library().StreamInfo(name, "Markers", 1, 0.0, "string", f"eegfuse-{name}"))
+
+    def publish(self, text: str) -> None:
+        self._outlet.push_sample([text])
+
+
+class _Unreachable(InputError):
+    """A stream that was announced but cannot be opened."""
+
+
+def _eeg_channels(info: Any, options: ReadOptions) -> tuple[list[int], tuple[str, ...], np.ndarray]:
+    """The positions, names and microvolts a unit of the channels that are EEG."""
+    labels, kinds, units = (
+        [(text or "").strip() for text in [*(texts or []), *[""] * info.n_channels][: info.n_channels]]
+        for texts in (info.get_channel_names(), info.get_channel_types(), info.get_channel_units())
+    )
+    labels = [label or f"Channel {number}" for number, label in enumerate(labels, 1)]
+    if options.eeg_channels:
+        columns = [Column(label, np.zeros(0)) for label in labels]
+        rows = [
+            columns.index(require_column(columns, name, "--eeg_channels")) for name in options.eeg_channels
+        ]
+    else:
+        rows = [
+            row
+            for row, (label, kind) in enumerate(zip(labels, kinds, strict=True))
+            if kind.lower() in ("", "eeg", "exg") and role_of(label) in (Role.EEG, Role.UNKNOWN)
+        ]
+    if not rows:
+        raise InputError(
+            f"None of {listing(labels)} looks like EEG: name those that are with --eeg_channels."
+        )
+    names = tuple(map(standard_name, options.channel_names or [labels[row] for row in rows]))
+    if len(names) != len(rows) or len(set(names)) < len(names):
+        raise InputError(
+            f"The stream's {len(rows)} EEG channels need as many different names, not {listing(names)}. "
+            "Give --channel_names."
+        )
+    return rows, names, np.array([_microvolts(options.units or units[row]) for row in rows])
+
+
+def _microvolts(unit: str) -> float:
+    """LSL's convention is microvolts; mne-lsl states a power of ten of the volt instead."""
+    if re.fullmatch(r"0|-[369]", unit):
+        return 10.0 ** (int(unit) + 6)
+    return MICROVOLTS_IN[unit_named(unit) or "uV"]

@@ -1,0 +1,128 @@
+"""A decoder's predictions for a recording, as a table."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegfuse.data.events import match_events, natural_order
+from eegfuse.data.recording import Event, Recording
+from eegfuse.decoding.arrays import match_channels
+from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
+from eegfuse.errors import InputError
+from eegfuse.io.unchecked import listing
+from eegfuse.live.sliding import Decision, slide_over
+from eegfuse.signal.epoching import cut_windows
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[Any]]
+    notes: list[str]
+
+
+def at_events(decoder: Decoder, recording: Recording, classes: Mapping[str, str] | None = None) -> Table:
+    """A row for each event that `classes` names: by default those trained on, or else every event."""
+    match_channels(recording.channels, decoder.channels)
+    notes = _notes(decoder, recording)
+    cues = _cues(decoder, recording, classes, notes)
+    windows = cut_windows(recording, [event.sample for event, _ in cues], decoder.preprocessing)
+    kept = [(cue, window) for cue, window in zip(cues, windows, strict=True) if window is not None]
+    span = "from {:g} to {:g} s".format(*decoder.window)
+    if not kept:
+        raise InputError(f"None of the {len(cues)} events has unbroken signal {span}, as the decoder needs.")
+    if len(kept) < len(cues):
+        notes.append(f"{len(cues) - len(kept)} of {len(cues)} events have no row: they lack signal {span}.")
+    if decoder.aligned and decoder.whitener is None:
+        if len(kept) < TRIALS_TO_ALIGN:
+            raise InputError(
+                f"An aligned decoder whitens a recording by its own trials, and needs {TRIALS_TO_ALIGN}; "
+                f"this one has {len(kept)}. Give --step to slide a window over it."
+            )
+        notes.append(f"Aligned: the recording was whitened by its own {len(kept)} unlabelled trials.")
+    probabilities = decoder.decode(decoder.whitened(np.stack([window for _, window in kept])))
+    names = decoder.layout.classes
+    rows = [
+        [round(event.sample / recording.sfreq, 6), event.name, label, names[row.argmax()], *_rounded(row)]
+        for ((event, label), _), row in zip(kept, probabilities, strict=True)
+    ]
+    return Table(["time", "event", "label", "prediction", *(f"p_{name}" for name in names)], rows, notes)
+
+
+def on_sliding_window(decoder: Decoder, recording: Recording, step: float, vote: int) -> Table:
+    decisions = slide_over(decoder, recording.signal, recording.channels, recording.sfreq, step, vote)
+    notes = _notes(decoder, recording) + alignment_notes(decoder)
+    if not decisions:
+        seconds = decoder.window[1] - decoder.window[0]
+        needed = " ".join([f"{seconds:g} s of unbroken signal.", *alignment_notes(decoder)])
+        raise InputError(f"The recording is too short: a decision takes {needed}")
+    return Table(decision_header(decoder), [decision_row(decision) for decision in decisions], notes)
+
+
+def alignment_notes(decoder: Decoder) -> list[str]:
+    if not decoder.aligned or decoder.whitener is not None:
+        return []
+    wait = TRIALS_TO_ALIGN * (decoder.window[1] - decoder.window[0])
+    return [
+        f"Aligned: each window is whitened by all signal up to its end, so decisions begin after {wait:g} s."
+    ]
+
+
+def decision_header(decoder: Decoder) -> list[str]:
+    return ["time", "prediction", "vote", *(f"p_{name}" for name in decoder.layout.classes)]
+
+
+def decision_row(decision: Decision) -> list[Any]:
+    return [round(decision.time, 6), decision.prediction, decision.vote, *_rounded(decision.probabilities)]
+
+
+def agreement(decoder: Decoder, table: Table, path: Path) -> str | None:
+    """How many of the predictions at events are right, where the events say so."""
+    pairs = [(label, prediction) for _, _, label, prediction, *_ in table.rows if label]
+    if not pairs:
+        return None
+    right = sum(label == prediction for label, prediction in pairs)
+    text = f"{right} of {len(pairs)} labelled trials are right ({right / len(pairs):.1%})."
+    if decoder.checksums and path.is_file():
+        with path.open("rb") as file:
+            if hashlib.file_digest(file, "sha256").hexdigest() in decoder.checksums:
+                text += " NOT A TEST SCORE: the file belongs to the run's data, and may have been trained on."
+    return text
+
+
+def _rounded(probabilities: np.ndarray) -> Sequence[float]:
+    return [round(value, 6) for value in probabilities.tolist()]
+
+
+def _notes(decoder: Decoder, recording: Recording) -> list[str]:
+    notes = list(recording.notes)
+    if recording.sfreq != decoder.sfreq:
+        notes.append(f"The recording was resampled from {recording.sfreq:g} to {decoder.sfreq:g} Hz.")
+    return notes
+
+
+def _cues(
+    decoder: Decoder, recording: Recording, classes: Mapping[str, str] | None, notes: list[str]
+) -> list[tuple[Event, str]]:
+    """The events to decode, each with its class, or with "" if that is not known."""
+    names = decoder.layout.classes
+    wanted = classes or {name: name for name in names} | dict(decoder.events)
+    present = sorted({event.name for event in recording.events}, key=natural_order)
+    entries = {name: entry for name in present if (entry := match_events(name, wanted)) is not None}
+    if classes and (missing := [name for name in classes if name not in entries.values()]):
+        raise InputError(
+            f"--classes names {listing(missing)}, but the events are: {listing(present, 40) or 'none'}."
+        )
+    if unknown := [name for name in wanted.values() if name not in names]:
+        notes.append(
+            f"The decoder's classes are {listing(names)}, so {listing(unknown)} count as unlabelled."
+        )
+    if not entries:
+        notes.append(
+            f"No event is named like a class ({listing(names)}), so all were decoded. --classes chooses."
+        )
+        return [(event, "") for event in recording.events]
+    labels = {name: wanted[entry] if wanted[entry] in names else "" for name, entry in entries.items()}
+    return [(event, labels[event.name]) for event in recording.events if event.name in labels]

@@ -1,1 +1,0 @@
-"""Recordings, trials, and readers for users' own files."""

@@ -1,0 +1,1 @@
+"""Running lanes: compiled programs, chunks, devices and processes."""

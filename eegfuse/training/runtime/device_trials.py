@@ -1,0 +1,66 @@
+"""The trials on the device, which all lanes share.
+
+They are waveforms, or spectra if the model would otherwise compute those again at every step.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eegfuse.layers._fast.spectra import Spectra, Transform
+from eegfuse.models.base import Model
+from eegfuse.training.method import Inputs, Method
+from eegfuse.training.runtime.compiling import quick_jit
+from eegfuse.training.stage import Stage, cross_entropy
+
+_PIECE_BYTES = 2**22  # of waveforms transformed at a time
+
+
+@dataclass(frozen=True)
+class SharedTrials:
+    transform: Transform | None
+    shapes: Any
+
+    @classmethod
+    def of(cls, method: Method, model: Model, stages: tuple[Stage, ...], shape: tuple[int, ...]) -> Self:
+        def only_feeds_the_model(stage: Stage) -> bool:
+            plain = stage.model == model and stage.loss is cross_entropy and not stage.frozen
+            return plain and stage.sampler.leaves_whole(shape[-1])
+
+        suitable = method.dtype == "float32" and all(map(only_feeds_the_model, stages))
+        transform = model.first_transform(shape[-1]) if suitable else None
+        waveforms = jax.ShapeDtypeStruct(shape, np.float32)
+        return cls(transform, jax.eval_shape(transform, waveforms) if transform else waveforms)
+
+    def put(self, inputs: Inputs, sharding: jax.sharding.Sharding) -> Any:
+        """Spectra are filled in piece by piece, so that the device never holds the waveforms as well."""
+        inputs, transform = np.asarray(inputs, np.float32), self.transform
+        if transform is None:
+            return jax.device_put(inputs, sharding)
+        empty, fill = _fillers(transform, inputs.shape, sharding)
+        whole = empty()
+        size = int(np.clip(_PIECE_BYTES // inputs[0].nbytes, 1, len(inputs)))
+        for first in np.minimum(np.arange(0, len(inputs), size), len(inputs) - size).tolist():
+            whole = jax.block_until_ready(fill(whole, inputs[first : first + size], first))
+        return whole
+
+
+@lru_cache(maxsize=8)  # so that fits of one shape compile them once
+def _fillers(
+    transform: Transform, shape: tuple[int, ...], sharding: jax.sharding.Sharding
+) -> tuple[Any, Any]:
+    def empty() -> Spectra:
+        return jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(transform, jax.ShapeDtypeStruct(shape, np.float32))
+        )
+
+    def fill(whole: Spectra, piece: jax.Array, first: int) -> Spectra:
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), whole, transform(piece)
+        )
+
+    return quick_jit(empty, out_shardings=sharding), quick_jit(fill, donate_argnums=0, out_shardings=sharding)

@@ -1,0 +1,140 @@
+"""Training many lanes: the host's side of the engine."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from itertools import groupby
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from eegfuse.data.trials import Layout
+from eegfuse.errors import InputError
+from eegfuse.models.base import Variables
+from eegfuse.training.fit import LaneInputs
+from eegfuse.training.lanes import Lane, LaneResult, lane_inputs, padded_length
+from eegfuse.training.method import Inputs, Method
+from eegfuse.training.runtime.chunk import Chunk, Context, Snapshot, Store
+from eegfuse.training.runtime.placement import Execution, place_with_trials
+from eegfuse.training.runtime.programs import Programs, Sizes, programs_for
+
+Pretrained = Callable[[Lane, Variables], Variables]
+
+_CALIBRATION_BYTES = 2**30
+
+
+class MemoryStore:
+    """Keeps results for a run that has no folder."""
+
+    def __init__(self) -> None:
+        self.results: dict[Lane, LaneResult] = {}
+
+    def is_finished(self, lane: Lane) -> bool:
+        return lane in self.results
+
+    def saved_stage(self, lane: Lane) -> int:
+        return 0
+
+    def load_snapshot(self, lane: Lane) -> Snapshot | None:
+        return None
+
+    def save_snapshot(self, lane: Lane, snapshot: Snapshot) -> None:
+        """A snapshot would not outlive the process, so none is kept."""
+
+    def save_result(self, lane: Lane, result: LaneResult) -> None:
+        self.results[lane] = result
+
+
+def programs_of(method: Method, layout: Layout, inputs: Inputs, lanes: Sequence[Lane]) -> Programs:
+    """The programs for these lanes, not yet compiled. Raises if the method does not suit the data."""
+    longest_train = max(len(lane.train) for lane in lanes)
+    longest_test = max(len(lane.test) for lane in lanes)
+    sizes = Sizes(inputs.shape, padded_length(longest_train), padded_length(longest_test))
+    programs = programs_for(method.static(), layout, sizes)
+    if any(stage.stop.patience for stage in programs.stages):
+        for lane in lanes:
+            if len(lane.labels) == len(set(lane.labels.tolist())):
+                raise InputError(
+                    f"Fold {lane.fold} has one training trial a class, so none is left for early stopping. "
+                    "Add trials, or --set patience=0."
+                )
+    return programs
+
+
+def train_lanes(
+    method: Method,
+    layout: Layout,
+    inputs: Inputs,
+    lanes: Sequence[Lane],
+    execution: Execution = Execution(),  # noqa: B008, RUF100
+    pretrained: Pretrained | None = None,
+) -> list[LaneResult]:
+    """Trains every lane on `inputs`, the output of `method.transform`, and keeps the results in memory."""
+    store = MemoryStore()
+    train_into(store, method, layout, inputs, lanes, execution, pretrained)
+    return [store.results[lane] for lane in lanes]
+
+
+def train_into(
+    store: Store,
+    method: Method,
+    layout: Layout,
+    inputs: Inputs,
+    lanes: Sequence[Lane],
+    execution: Execution,
+    pretrained: Pretrained | None = None,
+    report: Callable[[Lane, float], None] = lambda lane, share: None,
+    own: slice = slice(None),
+) -> None:
+    """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot."""
+    programs = programs_of(method, layout, inputs, lanes)
+    waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
+    waiting.sort(key=store.saved_stage, reverse=True)
+    if not waiting:
+        return
+    # Sized for all lanes, so that a resumed run uses the very same program.
+    arrangement, n_workers, signal = place_with_trials(programs, inputs, len(lanes[own]), execution)
+    context = Context(programs, arrangement, signal, store, report, execution.checkpoint_seconds)
+    # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
+    copy_bytes = inputs[0].nbytes * programs.sizes.train
+    calibrating = threading.Semaphore(max(1, _CALIBRATION_BYTES // copy_bytes))
+
+    def first_snapshot(lane: Lane, own_inputs: LaneInputs) -> Snapshot:
+        variables = jax.device_get(programs.initialise(own_inputs))
+        if pretrained:
+            variables = pretrained(lane, variables)
+        if "fitted" not in variables:
+            return Snapshot(variables)
+        with calibrating:
+            began = time.monotonic()
+            fitted = method.fitted(variables, inputs[lane.train], lane.labels, lane.groups, layout)
+        variables = jax.tree.map(_like, variables, fitted)
+        return Snapshot(variables, seconds=time.monotonic() - began)
+
+    def run(chunk: Sequence[Lane]) -> None:
+        if context.stop.is_set():
+            return
+        all_inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in chunk]
+        snapshots = [
+            store.load_snapshot(lane) or first_snapshot(lane, own_inputs)
+            for lane, own_inputs in zip(chunk, all_inputs, strict=True)
+        ]
+        Chunk(context, chunk, all_inputs, snapshots).run()
+
+    by_stage = [list(group) for _, group in groupby(waiting, store.saved_stage)]
+    width = arrangement.width
+    chunks = [group[at : at + width] for group in by_stage for at in range(0, len(group), width)]
+    # Where lanes fill the cores, BLAS's own threads only spin against each other.
+    with threadpool_limits(1 if n_workers > 1 else None, "blas"), ThreadPoolExecutor(n_workers) as pool:
+        try:
+            futures = [pool.submit(run, chunk) for chunk in chunks]
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+        finally:
+            context.stop.set()  # after Ctrl-C or an error, the others save their state and end
+
+
+def _like(initial: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    return np.asarray(fitted, initial.dtype).reshape(initial.shape)

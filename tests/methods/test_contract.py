@@ -1,0 +1,121 @@
+"""The contract that every registered method keeps, checked on simulated recordings."""
+
+import re
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from eegfuse.data.recording import Corpus, Event, Recording
+from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of, prepare_data
+from eegfuse.methods.registry import METHODS
+from eegfuse.runs import checkpoints
+from eegfuse.training.runtime.engine import programs_of, train_into, train_lanes
+from eegfuse.training.runtime.placement import Execution
+from eegfuse.training.runtime.programs import Arrangement
+from eegfuse.training.stage import probabilities
+
+SFREQ = 128
+CHANNELS = ("C3", "C4", "FC3", "FC4", "Cz", "Pz", "Oz")
+ACTIVE = {"left": [1, 3], "right": [0, 2], "feet": [4]}
+TRIALS = 45  # in each of two sessions
+SHUFFLES = 3
+
+_BRIEF = {"epochs": 12, "batch_size": 16, "learning_rate": 0.01, "dropout": 0.1, "patience": 0}
+_AMIN = _BRIEF | {"filters": (4, 4, 4, 4, 4), "hidden": 8, "crops_per_epoch": 1}
+_FUSED = _AMIN | {"resample": 0, "crop": 160, "branches": (1, 2), "head_epochs": 20}
+_ROOTS = _BRIEF | {"crop": 160, "filters": (2, 2), "kernels": (8, 16)}
+_ROOTS |= {"separable_filters": (4, 4), "separable_kernels": (4, 8)}
+_ECHTIOUI = _BRIEF | {"filters": (8, 8, 8), "pairs": 1}
+# A method that is missing here runs with its defaults.
+SHRUNKEN = {
+    **{f"cnn{blocks}": _AMIN for blocks in range(1, 6)},
+    "mcnn": _FUSED,
+    "ccnn": _FUSED | {"code": 8, "cross_encoding_epochs": 5},
+    "eegnet_fusion": _ROOTS,
+    "eegnet_fusion_text": _ROOTS,
+    "cnn_lstm_fusion": _ECHTIOUI | {"lstm": 4, "hidden": (16,)},
+    "cnn_cnn_fusion": _ECHTIOUI,
+    "dae_cnn": _BRIEF | {"learning_rate": 1e-3, "autoencoder_epochs": 5, "hidden": 16},
+    "rms_tree": {"hidden": 8, "stack": 2},
+    "eegnet": _BRIEF | {"filters": 2, "separable_filters": 4, "kernel": 16},
+    "shallow": _BRIEF | {"resample": 0, "filters": 4, "kernel": 7},
+    "deep": _BRIEF | {"resample": 0, "filters": (4, 4), "kernel": 5},
+    "atcnet": _BRIEF | {"filters": 4, "kernels": (16, 4), "windows": 2},
+}
+# Fitted to shuffled labels, its predictions move by 0.2 when the last bit of its input changes.
+CHAOTIC_ON_NOISE = {"dae_cnn"}
+
+
+def planted_session(session):
+    """Mu and beta of any phase and a slow wave, on the class's channels. Pz repeats Cz and Oz is flat."""
+    random = np.random.default_rng(session)
+    names = random.permutation(np.repeat(list(ACTIVE), TRIALS // len(ACTIVE))).tolist()
+    signal = random.normal(0, 4, (len(CHANNELS), (3 * TRIALS + 2) * SFREQ))
+    time = np.arange(2 * SFREQ) / SFREQ
+    events = tuple(Event((3 * number + 2) * SFREQ, name) for number, name in enumerate(names))
+    for cue, name, _ in events:
+        rhythms = sum(np.sin(2 * np.pi * (hertz * time + random.random())) for hertz in (10, 20))
+        signal[ACTIVE[name], cue : cue + len(time)] += 12 * (rhythms + np.sin(np.pi * time))
+    signal[5], signal[6] = signal[4], 0
+    return Recording(signal + 4200, SFREQ, CHANNELS, events, session=str(session))
+
+
+PLANTED = Corpus("planted", lambda: map(planted_session, (1, 2)), tuple(ACTIVE), (0.0, 2.0), simulated=True)
+
+
+def with_shuffled_labels(lane, seed):
+    """Each true class gets every label equally often, so no luck of the shuffle can be learnt."""
+    random, labels = np.random.default_rng(seed), lane.labels.copy()
+    for label in range(len(ACTIVE)):
+        members = lane.labels == label
+        labels[members] = random.permutation(members.sum()) % len(ACTIVE)
+    return replace(lane, seed=seed, labels=labels)
+
+
+def accelerator_programs(programs, monkeypatch):
+    """Each stage's vmapped step and the prediction, lowered along the path that an accelerator takes."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    arrangement = Arrangement("vmap", 2, tuple(jax.local_devices()[:1]))
+    for name, number in [*(("advance", n) for n in range(len(programs.stages))), ("predict", 0)]:
+        jit, function, arguments = programs.program(name, number, arrangement)
+        yield jax.export.export(jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_contract(name, tmp_path, monkeypatch):
+    experiment = Experiment(name, SHRUNKEN.get(name, {})).completed_by(PLANTED)
+    method, data = experiment.method(), prepare_data(experiment, PLANTED)
+    (fold,) = folds_of(experiment, data.trials)
+    (lane,) = lanes_of(experiment, method, data.trials, [fold])
+    lanes = [lane, *(with_shuffled_labels(lane, seed) for seed in range(SHUFFLES))]
+    folders = {each: tmp_path / str(number) for number, each in enumerate(lanes)}
+    store = checkpoints.FolderStore(folders)
+    monkeypatch.setattr(
+        "eegfuse.training.runtime.traces._folder", tmp_path / "traced"
+    )  # as the commands train
+    train_into(store, method, data.layout, data.inputs, lanes, Execution("map"))
+    monkeypatch.setattr("eegfuse.training.runtime.traces._folder", None)
+    results = [checkpoints.load_outcome(folder) for folder in folders.values()]
+
+    assert [result.failure for result in results] == [None] * len(lanes)
+    learnt, *shuffled = [np.mean(r.probabilities.argmax(1) == data.trials.labels[fold.test]) for r in results]
+    assert learnt >= 0.85, "does not learn the planted signal"
+    assert np.mean(shuffled) < 0.55, "beats chance, which is a third, on shuffled labels"
+
+    inputs = method.transform(data.trials.signal[fold.test[:5]], data.layout)
+    output = jax.jit(method.model(data.layout).apply)(checkpoints.load_variables(folders[lane]), inputs)
+    np.testing.assert_allclose(
+        probabilities(output), results[0].probabilities[:5], atol=1e-4, err_msg="after saving and loading"
+    )
+
+    together = train_lanes(method, data.layout, data.inputs, lanes[:2], Execution("vmap"))
+    for each, vmapped, mapped in zip(lanes, together, results, strict=False):
+        for stage, history in mapped.histories.items():
+            assert vmapped.histories[stage][0, 0] == pytest.approx(history[0, 0], rel=0.01), "vmap's loss"
+        if each is lane or name not in CHAOTIC_ON_NOISE:
+            np.testing.assert_allclose(vmapped.probabilities, mapped.probabilities, atol=2e-3, err_msg="vmap")
+
+    for text in accelerator_programs(programs_of(method, data.layout, data.inputs, lanes), monkeypatch):
+        assert not re.search("callback|custom_call @(?!Sharding)", text)
