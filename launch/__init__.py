@@ -1,4 +1,8 @@
-"""Command-line entry points: `python -m launch.NAME`."""
+"""The commands: `eegfuse NAME`, or `python -m launch.NAME`.
+
+A command parses flags, calls the library and prints. It imports the library inside its functions, so that
+--help and a mistyped flag are answered before JAX loads.
+"""
 
 import gc
 

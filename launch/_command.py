@@ -1,5 +1,9 @@
-"""What every command shares: a user's mistake ends in one message, not a traceback."""
+"""Flags of every command.
 
+This module also starts a command, so that a user's mistake ends in one message and not in a traceback.
+"""
+
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +13,7 @@ from absl import app, flags
 
 from eegfuse.errors import InputError
 from eegfuse.files import default_cache_dir
+from launch import _help
 
 CACHE_DIR = flags.DEFINE_string(
     "cache_dir", None, "Folder for downloads, built datasets and compiled programs [~/.cache/eegfuse]."
@@ -26,11 +31,10 @@ def refuse_arguments(arguments: list[str]) -> None:
 
 def run(main: Callable[[list[str]], None], *flag_modules: ModuleType) -> None:
     """Parses the flags and calls `main` with the other arguments. --help also lists the modules' flags."""
-    for module in (sys.modules[__name__], *flag_modules):
-        for flag in flags.FLAGS.get_key_flags_for_module(module):
-            flags.FLAGS.register_key_flag_for_module(sys.argv[0], flag)
 
     def guarded(argv: list[str]) -> None:
+        if flags.FLAGS["verbosity"].present == 0:
+            logging.getLogger().setLevel(logging.WARNING)  # Orbax logs every save, and fontTools every glyph
         try:
             main(argv[1:])
         except InputError as error:
@@ -40,7 +44,10 @@ def run(main: Callable[[list[str]], None], *flag_modules: ModuleType) -> None:
             sys.exit(130)
 
     try:
-        app.run(guarded, flags_parser=_parsed)
+        if {"--help", "-help", "-h", "-?", "--helpshort"} & set(sys.argv[1:]):
+            print(_help.text(sys.modules["__main__"], [*flag_modules, sys.modules[__name__]]), flush=True)
+        else:
+            app.run(guarded, flags_parser=_parsed)
     except BrokenPipeError:  # as under `| head`
         sys.stdout = None
         sys.exit(1)

@@ -1,18 +1,19 @@
 """Flags that say how lanes are run. None changes a result."""
 
-import logging
+from __future__ import annotations
+
 import os
 import re
 import signal
+from typing import TYPE_CHECKING
 
-import jax
 from absl import flags
 
 from eegfuse.errors import InputError
-from eegfuse.runs.train import Workspace
-from eegfuse.training.runtime import traces
-from eegfuse.training.runtime.placement import Execution
 from launch import _command
+
+if TYPE_CHECKING:
+    from eegfuse.runs.train import Workspace
 
 _LANES = flags.DEFINE_enum(
     "lanes", "auto", ["auto", "vmap", "map"], "auto is a lane a core on a CPU and vmap on an accelerator."
@@ -24,7 +25,7 @@ _MEMORY_GB = flags.DEFINE_float(
     0,
 )
 _CHECKPOINT_SECONDS = flags.DEFINE_float(
-    "checkpoint_seconds", Execution.checkpoint_seconds, "Time between checkpoints of unfinished lanes.", 0
+    "checkpoint_seconds", 60.0, "Time between checkpoints of unfinished lanes.", 0
 )
 _COORDINATOR = flags.DEFINE_string(
     "coordinator", None, "HOST:PORT of process 0, for several processes; `auto` under Slurm or on a TPU pod."
@@ -37,7 +38,12 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)  # Ctrl-C, and what a scheduler 
 
 def workspace() -> Workspace:
     """Also sets JAX up, so call it before any computation."""
-    logging.getLogger().setLevel(logging.WARNING)  # Orbax logs every save
+    import jax
+
+    from eegfuse.runs.train import Workspace
+    from eegfuse.training.runtime import traces
+    from eegfuse.training.runtime.placement import Execution
+
     for number in _STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)
@@ -60,6 +66,8 @@ def _stop(number: int, frame: object) -> None:
 
 
 def _join_other_processes() -> None:
+    import jax
+
     address, count, own = _COORDINATOR.value, _NUM_PROCESSES.value, _PROCESS_ID.value
     if (address, count, own) == (None, None, None) or jax.distributed.is_initialized():
         return

@@ -1,20 +1,24 @@
-"""Flags that `train` and `sweep` share: the data, and all of an experiment but its model."""
+"""Flags that describe the experiment."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
 import eegfuse_datasets
 from eegfuse.data.events import parse_classes
-from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import PROTOCOLS
-from eegfuse.runs.folder import Run
 from launch import _data_flags, _reader_flags, _sources, _values
+
+if TYPE_CHECKING:
+    from eegfuse.data.recording import Corpus
+    from eegfuse.evaluation.experiment import Experiment
+    from eegfuse.runs.folder import Run
 
 _CLASSES = flags.DEFINE_string("classes", None, "Events to decode and their names, as 769:left,770:right.")
 _WINDOW = flags.DEFINE_string("window", None, "A trial's start and end in seconds from the cue [0,4].")
@@ -41,6 +45,8 @@ _DEMO_EPOCHS, _DEMO_CROPPED_EPOCHS = 30, 2
 
 
 def experiment(model: str) -> Experiment:
+    from eegfuse.evaluation.experiment import Experiment
+
     return Experiment(
         model,
         settings=_values.assignments(_SET.value, "set"),
@@ -79,6 +85,8 @@ def corpus() -> Corpus:
 
 def pretraining_source(target: Mapping[str, Any]) -> Corpus | Run | None:
     """What --pretrain names, given the source of the corpus to train on."""
+    from eegfuse.runs.folder import Run
+
     name = _PRETRAIN.value
     chosen = {"data_dir": _sources.absolute(_PRETRAIN_DATA_DIR.value), "task": _PRETRAIN_TASK.value}
     chosen = {key: value for key, value in chosen.items() if value is not None}

@@ -1,22 +1,28 @@
-"""Commands that take a finished run: opening it, and loading its data again."""
+"""Flags that find a finished run's data again."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
-from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.runs.folder import Run
 from launch import _sources
+
+if TYPE_CHECKING:
+    from eegfuse.data.recording import Corpus
+    from eegfuse.runs.folder import Run
 
 _DATA_DIR = flags.DEFINE_string("data_dir", None, "Where the run's data is now, if it has moved.")
 
 
 def finished_run(arguments: list[str], command: str) -> Run:
+    from eegfuse.runs.folder import Run
+
     if len(arguments) != 1:
-        raise InputError(f"Name one run folder: python -m launch.{command} RUN")
+        raise InputError(f"Name one run folder: eegfuse {command} RUN")
     path = Path(arguments[0]).expanduser()
     if (path / "ranking.csv").exists():
         raise InputError(f"{path} is a sweep. Name one of the run folders in it.")

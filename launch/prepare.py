@@ -1,8 +1,8 @@
 """Downloads a dataset, builds it in the cache and says what it holds.
 
-  python -m launch.prepare --dataset=bciiv2a
-  python -m launch.prepare --dataset=physionet --task=imagined_four --subjects=1-9,12
-  python -m launch.prepare --dataset=hgd --data_dir=~/mne_data
+  eegfuse prepare --dataset=bciiv2a
+  eegfuse prepare --dataset=physionet --task=imagined_four --subjects=1-9,12
+  eegfuse prepare --dataset=hgd --data_dir=~/mne_data
 
 Training does the same when it has to. Preparing first lets it run later without a network.
 """
@@ -35,9 +35,7 @@ def _summary(corpus: Corpus) -> list[str]:
 def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
     if _data_flags.DATASET.value == "recordings":
-        raise InputError(
-            "Your own recordings need no preparing. `python -m launch.inspect FILE` describes one."
-        )
+        raise InputError("Your own recordings need no preparing. `eegfuse inspect FILE` describes one.")
     print("\n".join(_summary(_sources.load(_data_flags.source()))))
 
 

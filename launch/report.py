@@ -1,17 +1,16 @@
 """Writes one HTML page on finished runs, with its tables as CSV and LaTeX and its figures as files.
 
-python -m launch.report runs/eegnet                    runs/eegnet/report.html
-python -m launch.report runs/eegnet runs/mcnn          report.html, with paired tests
-python -m launch.report runs/my-sweep --figures=png    a sweep's folder stands for all its runs
+  eegfuse report runs/eegnet                    runs/eegnet/report.html
+  eegfuse report runs/eegnet runs/mcnn          report.html, with paired tests
+  eegfuse report runs/my-sweep --figures=png    a sweep's folder stands for all its runs
+
+Runs that were tested on the same trials are compared by paired tests.
 """
 
-import logging
 from pathlib import Path
 
 from absl import flags
 
-from eegfuse.analysis import comparison, scores
-from eegfuse.analysis.report import writing
 from eegfuse.errors import InputError
 from launch import _command
 
@@ -23,9 +22,11 @@ _FIGURES = flags.DEFINE_list("figures", "pdf", "Formats to save the figures in b
 
 
 def main(arguments: list[str]) -> None:
-    logging.getLogger().setLevel(logging.WARNING)  # fontTools logs every glyph
+    from eegfuse.analysis import comparison, scores
+    from eegfuse.analysis.report import writing
+
     if not arguments:
-        raise InputError("Name one run folder or more: python -m launch.report RUN...")
+        raise InputError("Name one run folder or more: eegfuse report RUN...")
     if unknown := [name for name in _FIGURES.value if name not in _FORMATS]:
         raise InputError(f"--figures takes {', '.join(_FORMATS)}, not {unknown[0]!r}.")
     paths = [Path(argument).expanduser() for argument in arguments]

@@ -1,9 +1,9 @@
 """Trains and evaluates one method on all subjects at once.
 
-  python -m launch.train --model=mcnn                   downloads BCI IV-2a; nine subjects, T to E
-  python -m launch.train --model=mcnn --dataset=demo    simulated data; needs no network
-  python -m launch.train --model=eegnet --dataset=physionet --subjects=1-14 --folds=7
-  python -m launch.train --model=eegnet --dataset=recordings --data_dir=me.gdf --classes=769:left,770:right
+  eegfuse train --model=mcnn                   downloads BCI IV-2a; nine subjects, T to E
+  eegfuse train --model=mcnn --dataset=demo    simulated data; needs no network
+  eegfuse train --model=eegnet --dataset=physionet --subjects=1-14 --folds=7
+  eegfuse train --model=eegnet --dataset=recordings --data_dir=me.gdf --classes=769:left,770:right
 
 Stop it at any time: the same command resumes.
 """
@@ -11,25 +11,27 @@ Stop it at any time: the same command resumes.
 from absl import flags
 
 from eegfuse.errors import InputError
-from eegfuse.methods.registry import METHODS
-from eegfuse.runs import results
-from eegfuse.runs.train import train
-from eegfuse.training.runtime import processes
 from launch import _command, _conclusion, _data_flags, _execution_flags, _experiment_flags, _reader_flags
+from launch._help import MODELS
 
-_MODEL = flags.DEFINE_string("model", None, f"One of: {', '.join(METHODS)}.")
+_MODEL = flags.DEFINE_string("model", None, f"One of: {MODELS}.")
 
 
-@processes.failing_together()
 def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
     if _MODEL.value is None:
-        raise InputError(f"Choose a --model: {', '.join(METHODS)}.")
-    experiment = _experiment_flags.capped_for_demo(_experiment_flags.experiment(_MODEL.value))
-    workspace = _execution_flags.workspace()
-    corpus = _experiment_flags.corpus()
-    source = _experiment_flags.pretraining_source(corpus.source)
-    run = train(experiment, corpus, _experiment_flags.workdir(), workspace, source)
+        raise InputError(f"Choose a --model: {MODELS}.")
+
+    from eegfuse.runs import results
+    from eegfuse.runs.train import train
+    from eegfuse.training.runtime import processes
+
+    with processes.failing_together():
+        experiment = _experiment_flags.capped_for_demo(_experiment_flags.experiment(_MODEL.value))
+        workspace = _execution_flags.workspace()
+        corpus = _experiment_flags.corpus()
+        source = _experiment_flags.pretraining_source(corpus.source)
+        run = train(experiment, corpus, _experiment_flags.workdir(), workspace, source)
     if processes.is_leader():
         _conclusion.conclude(results.table(run.results), [run], run.path)
 

@@ -29,6 +29,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_QUICK_COMMANDS = ("live.md",)
 
 _FENCED = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+_SHORT_FORM = re.compile(r"""(^\s*|[&|;"']\s*|srun )eegfuse (?=[a-z])""")
 
 
 def blocks_of(page):
@@ -40,11 +41,12 @@ def blocks_of(page):
 
 
 def commands_in(language, code):
-    """The module and the arguments of each `python -m` in a shell block."""
+    """The module and the arguments of each `eegfuse NAME` and `python -m` in a shell block."""
     lines = (
         code.replace("\\\n", " ").splitlines() if language in ("", "sh", "bash", "shell", "console") else []
     )
     for line in lines:
+        line = _SHORT_FORM.sub(r"\1python -m launch.", line)
         if "python" in line:
             yield from commands_of_line(line)
 

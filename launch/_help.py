@@ -1,0 +1,51 @@
+"""What --help prints: a command's docstring, its everyday flags, then the others by topic."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Sequence
+from types import ModuleType
+
+from absl import flags
+
+# Whichever of these a command has come first, in this order.
+_EVERYDAY = (
+    *("model", "paper", "plan", "dataset", "data_dir", "subjects", "subject", "classes", "replay"),
+    *("epochs", "seeds", "set", "workdir", "out"),
+)
+# The registry's names, repeated here because importing it loads JAX. A test keeps the two equal.
+MODELS = (
+    "eegfuse, cnn1, cnn2, cnn3, cnn4, cnn5, mcnn, ccnn, eegnet_fusion, eegnet_fusion_text, cnn_lstm_fusion, "
+    "cnn_cnn_fusion, dae_cnn, rms_tree, lda, eegnet, shallow, deep, atcnet, fbcsp"
+)
+_WIDEST = 110
+
+
+def text(command: ModuleType, flag_modules: Sequence[ModuleType]) -> str:
+    """The first line of a flag module's docstring is the heading of its flags."""
+    groups = {"Flags of this command": _flags_of(sys.argv[0])}  # absl's name for __main__
+    for module in flag_modules:
+        heading = (module.__doc__ or module.__name__).splitlines()[0].rstrip(".")
+        groups[heading] = _flags_of(module.__name__)
+    listed = {flag.name: flag for group in groups.values() for flag in group}
+    sections = {"Everyday flags": [listed[name] for name in _EVERYDAY if name in listed]}
+    sections |= {heading: [f for f in group if f.name not in _EVERYDAY] for heading, group in groups.items()}
+    parts = ["\n".join([f"{title}:", *map(_entry, group)]) for title, group in sections.items() if group]
+    return "\n\n".join([(command.__doc__ or "").strip(), *parts])
+
+
+def _flags_of(module_name: str) -> list[flags.Flag]:
+    return list(dict.fromkeys(flags.FLAGS.flags_by_module_dict().get(module_name, [])))
+
+
+def _entry(flag: flags.Flag) -> str:
+    # absl adds this sentence to the help of every repeatable flag.
+    description, repeatable, _ = (flag.help or "").partition(";\n    repeat this option")
+    name = f"--[no]{flag.name}" if flag.boolean and flag.default else f"--{flag.name}"
+    if repeatable:
+        description += " It may be repeated."
+    elif flag.default is not None and flag.default is not False:
+        description += " [{}]".format(str(flag.default_as_str).strip("'"))
+    width = max(40, min(_WIDEST, shutil.get_terminal_size().columns))
+    line = f"{name}: {description}"
+    return textwrap.fill(line, width, initial_indent="  ", subsequent_indent=" " * 6, break_on_hyphens=False)
