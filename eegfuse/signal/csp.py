@@ -3,17 +3,13 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-Covariance = Float[np.ndarray, "channels channels"]
+from eegfuse.signal.alignment import Covariance, covariances, inverse_root
+
+__all__ = ["contrast_count", "covariances", "csp", "one_against_rest", "pair_count"]
 
 # Covariances are stored and used in float32, whose rounding would swamp weaker directions.
 _RANK_TOLERANCE = 1e-5
 _FLAT = 1e-12  # of the largest channel's power
-
-
-def covariances(signal: Float[np.ndarray, "*batch channels samples"]) -> np.ndarray:
-    """Second moments about zero, which is the mean of a band-passed signal."""
-    signal = signal.astype(np.float64, copy=False)
-    return signal @ signal.swapaxes(-1, -2) / signal.shape[-1]
 
 
 def contrast_count(n_classes: int) -> int:
@@ -31,8 +27,14 @@ def csp(own: Covariance, rest: Covariance, pairs: int) -> Float[np.ndarray, "2*p
     Rows 2i and 2i + 1 have the i-th largest and the i-th smallest lambda. Flat channels and directions
     without signal are left out, and filters that the rank does not stretch to are zero.
     """
-    whitening = _whitening((own + rest) / 2)
-    filters = (whitening @ np.linalg.eigh(whitening.T @ own @ whitening)[1]).T
+    mean = (own + rest) / 2
+    # Channels are brought to one scale first, so that one very loud channel does not hide the others.
+    alive = np.diag(mean) > _FLAT * mean.max()
+    gain = alive / np.sqrt(np.where(alive, np.diag(mean), 1))
+    whitening = inverse_root(mean * np.outer(gain, gain), _RANK_TOLERANCE) * gain
+    # Adding the mean lifts every direction with signal to 1 or more, and leaves the others at 0.
+    values, directions = np.linalg.eigh(whitening @ (own + mean) @ whitening.T)
+    filters = directions[:, values > 0.5].T @ whitening
     rank = len(filters)
     from_both_ends = [i // 2 if i % 2 else rank - 1 - i // 2 for i in range(min(rank, 2 * pairs))]
     return np.pad(filters[from_both_ends], ((0, 2 * pairs - len(from_both_ends)), (0, 0)))
@@ -52,13 +54,3 @@ def one_against_rest(
             own_mean, rest_mean = (trials[side].mean(axis=0, dtype=np.float64) for side in (own, ~own))
             filters[label] = csp(own_mean, rest_mean, pairs)
     return filters
-
-
-def _whitening(covariance: Covariance) -> Float[np.ndarray, "channels rank"]:
-    """Channels are brought to one scale first, so that one very loud channel does not hide the others."""
-    power = np.diag(covariance)
-    alive = power > _FLAT * power.max()
-    gain = alive / np.sqrt(np.where(alive, power, 1))
-    variances, directions = np.linalg.eigh(covariance * np.outer(gain, gain))
-    kept = variances > _RANK_TOLERANCE * variances[-1]
-    return gain[:, None] * directions[:, kept] / np.sqrt(variances[kept])
