@@ -26,6 +26,7 @@ class Recording:
     session: str = "1"
     run: str = "1"
     notes: tuple[str, ...] = ()  # what reading it found or changed, for the user
+    one_class: bool = False  # its event's class holds to its end, so windows are cut back to back
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +46,9 @@ class Corpus:
     checksums: Mapping[str, str] = field(default_factory=dict)  # SHA-256 by source file name
     notes: tuple[str, ...] = ()
     source: Mapping[str, Any] = field(default_factory=dict)  # the arguments that would load it again
+    sidecars: frozenset[str] = frozenset()  # the files among `checksums` that hold no signal
+
+    @property
+    def signal_checksums(self) -> dict[str, str]:
+        """The checksums that identify recordings. Different people's sidecars are often equal."""
+        return {name: value for name, value in self.checksums.items() if name not in self.sidecars}

@@ -1,6 +1,6 @@
 """Labelled trials of equal length."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -21,6 +21,13 @@ class Trials:
     channels: tuple[str, ...]
     classes: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    # Windows cut from one file of one class share a number, and must stay on one side of a split.
+    # By default each trial has a number of its own.
+    origins: Int[np.ndarray, " trials"] = field(default_factory=lambda: np.zeros(0, int))
+
+    def __post_init__(self) -> None:
+        if len(self.origins) != len(self.labels):
+            object.__setattr__(self, "origins", np.arange(len(self.labels)))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -31,7 +38,7 @@ class Trials:
         return list(dict.fromkeys(self.subjects.tolist()))
 
     def take(self, index: Int[np.ndarray, " chosen"]) -> "Trials":
-        per_trial = ("signal", "labels", "subjects", "sessions", "runs", "numbers", "flagged")
+        per_trial = ("signal", "labels", "subjects", "sessions", "runs", "numbers", "flagged", "origins")
         return replace(self, **{name: getattr(self, name)[index] for name in per_trial})
 
 
