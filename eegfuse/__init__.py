@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from eegfuse.io.reading import read_recording
     from eegfuse.live.sliding import SlidingDecoder
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Decoder",
     "EEGFuseClassifier",
@@ -54,4 +56,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "__version__"]

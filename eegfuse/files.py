@@ -1,14 +1,15 @@
 """Writing files so that a reader finds either the old content or all of the new."""
 
 import csv
+import hashlib
 import io
 import json
 import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from eegfuse.errors import InputError
 
@@ -20,6 +21,11 @@ def default_cache_dir() -> Path:
     if chosen := os.environ.get("EEGFUSE_CACHE_DIR"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "eegfuse"
+
+
+def sha256_of(file: Path | IO[bytes]) -> str:
+    with file.open("rb") if isinstance(file, Path) else nullcontext(file) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
 
 
 @contextmanager

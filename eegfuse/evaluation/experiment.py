@@ -38,6 +38,7 @@ class Experiment:
     pretrain: str | None = None  # "others", a dataset's name or a run folder
     selection: bool = False  # hold out training trials for a validation score, as a sweep must
     shuffle_labels: bool = False  # permute each subject's labels, anew for each seed
+    test_sessions: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("seeds", "epochs"):
@@ -54,7 +55,8 @@ class Experiment:
         return create(self.model, self.settings).capped(self.epochs)
 
     def completed_by(self, corpus: Corpus) -> "Experiment":
-        return replace(self, protocol=self.protocol or corpus.protocol, window=self.window or corpus.window)
+        usual = "sessions" if self.test_sessions else corpus.protocol
+        return replace(self, protocol=self.protocol or usual, window=self.window or corpus.window)
 
 
 class Data(NamedTuple):
@@ -87,7 +89,9 @@ def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessin
 
 def folds_of(experiment: Experiment, trials: Trials) -> list[Fold]:
     """The folds of an experiment that `completed_by` has given a protocol."""
-    folds = split(trials, str(experiment.protocol), experiment.folds, experiment.test_subjects)
+    folds = split(
+        trials, str(experiment.protocol), experiment.folds, experiment.test_subjects, experiment.test_sessions
+    )
     return [with_selection(fold, trials) for fold in folds] if experiment.selection else folds
 
 

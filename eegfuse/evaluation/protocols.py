@@ -12,8 +12,10 @@ from eegfuse.errors import InputError
 Rows = Int[np.ndarray, " trials"]
 
 LEAK_WARNING = "LEAKS: windows of one trial lie on both sides of the split, and no subject is held out."
+WITH_FOLDS = ("kfold", "cross_subject", "pooled_trials")
 
 _DEFAULT_FOLDS = 5
+_POOLED_FOLDS = 10
 _HELD_OUT = 0.2
 
 
@@ -32,20 +34,30 @@ class Fold:
 
 
 def split(
-    trials: Trials, protocol: str, folds: int | None = None, test_subjects: Sequence[str] | None = None
+    trials: Trials,
+    protocol: str,
+    folds: int | None = None,
+    test_subjects: Sequence[str] | None = None,
+    test_sessions: Sequence[str] | None = None,
 ) -> list[Fold]:
     if protocol not in PROTOCOLS:
         raise InputError(f"There is no protocol {protocol!r}. Choose from: {', '.join(PROTOCOLS)}.")
-    if folds is not None and protocol not in ("kfold", "cross_subject"):
-        raise InputError(f"--folds applies to kfold and cross_subject, not to {protocol}.")
+    if folds is not None and protocol not in WITH_FOLDS:
+        raise InputError(f"--folds applies to {', '.join(WITH_FOLDS)}, not to {protocol}.")
     if test_subjects and protocol != "cross_subject":
         raise InputError(f"--test_subjects applies to cross_subject, not to {protocol}. Use --subjects.")
+    if test_sessions and protocol != "sessions":
+        raise InputError(f"--test_sessions applies to --protocol=sessions, not to {protocol}.")
     if protocol == "cross_subject":
         result = _cross_subject(trials, folds, test_subjects)
+    elif protocol == "pooled_trials":
+        result = _pooled_trials(trials, _POOLED_FOLDS if folds is None else folds)
     elif protocol == "pooled_windows":
         order = np.random.default_rng(0).permutation(len(trials))
         n_test = max(1, round(_HELD_OUT * len(order)))
         result = [Fold("pooled", np.sort(order[n_test:]), np.sort(order[:n_test]))]
+    elif test_sessions:
+        result = list(_chosen_sessions(trials, test_sessions))
     else:
         result = list(_within_subjects(trials, protocol, folds))
     for fold in result:
@@ -87,6 +99,40 @@ def _cross_subject(trials: Trials, folds: int | None, test_subjects: Sequence[st
         name = f"test {block[0]}" + (f"-{block[-1]}" if len(block) > 1 else "")
         result.append(Fold(name, np.flatnonzero(~test), np.flatnonzero(test)))
     return result
+
+
+def _pooled_trials(trials: Trials, n_folds: int) -> list[Fold]:
+    """Each fold tests on a consecutive share of every subject's trials of every class."""
+    rarest = np.unique(trials.labels, return_counts=True)[1].min()
+    if not 2 <= n_folds <= rarest:
+        raise InputError(
+            f"pooled_trials needs --folds from 2 to the size of the rarest class, {rarest}; got {n_folds}."
+        )
+    subjects = np.unique(trials.subjects, return_inverse=True)[1]
+    strata = trials.labels * (subjects.max() + 1) + subjects
+    order, dealt = np.argsort(strata, kind="stable"), np.arange(len(trials)) % n_folds
+    numbers = np.empty(len(trials), int)
+    numbers[order] = dealt[np.lexsort((dealt, strata[order]))]
+    return [
+        Fold(f"pooled fold {n + 1}", np.flatnonzero(numbers != n), np.flatnonzero(numbers == n))
+        for n in range(n_folds)
+    ]
+
+
+def _chosen_sessions(trials: Trials, chosen: Sequence[str]) -> Iterator[Fold]:
+    sessions, wanted = np.strings.lstrip(trials.sessions, "0"), [name.lstrip("0") for name in chosen]
+    if missing := [name for name in chosen if name.lstrip("0") not in sessions]:
+        known = ", ".join(dict.fromkeys(trials.sessions.tolist()))
+        raise InputError(f"--test_sessions names {', '.join(missing)}; the data has {known}.")
+    tested = np.isin(sessions, wanted)
+    for subject in trials.subject_names:
+        own = trials.subjects == subject
+        if tested[own].all() or not tested[own].any():
+            raise InputError(
+                f"--test_sessions leaves subject {subject} no session to "
+                f"{'train' if tested[own].all() else 'test'} on. Choose other sessions or --subjects."
+            )
+        yield Fold(f"subject {subject}", np.flatnonzero(own & ~tested), np.flatnonzero(own & tested))
 
 
 Masks = Iterator[tuple[str, np.ndarray, np.ndarray]]
@@ -163,4 +209,4 @@ _WITHIN_SUBJECT: dict[str, Callable[[_Subject], Masks]] = {
     "kfold": _Subject.each_block,
     "holdout": _Subject.end_of_first_session,
 }
-PROTOCOLS = (*_WITHIN_SUBJECT, "cross_subject", "pooled_windows")
+PROTOCOLS = (*_WITHIN_SUBJECT, "cross_subject", "pooled_trials", "pooled_windows")

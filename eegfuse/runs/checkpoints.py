@@ -54,7 +54,7 @@ class FolderStore:
         )
 
     def save_result(self, lane: Lane, result: LaneResult) -> None:
-        record = result._asdict() | {"probabilities": _listed(result.probabilities)}
+        record = result._asdict()
         _replace_all(self.folders[lane] / _FINAL, {"variables": record.pop("variables")}, record)
 
     def _latest(self, lane: Lane) -> Path | None:
@@ -63,9 +63,7 @@ class FolderStore:
 
 def load_outcome(lane_folder: Path) -> LaneResult:
     """A finished lane's result without its variables, which are large."""
-    record = _read_record(lane_folder / _FINAL)
-    record["probabilities"] = np.array(record["probabilities"], np.float32)
-    return LaneResult(variables={}, **record)
+    return LaneResult(variables={}, **_read_record(lane_folder / _FINAL))
 
 
 def load_variables(lane_folder: Path) -> Variables:
@@ -77,8 +75,7 @@ def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any]) -
     if target.exists():
         return
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}")
-    histories = {name: _listed(history) for name, history in record["histories"].items()}
-    write_json(partial / "lane.json", record | {"histories": histories})
+    write_json(partial / "lane.json", _as_lists(record))
     try:
         if jax.process_index() == 0:
             with _ORBAX_LOCK:
@@ -94,10 +91,7 @@ def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any]) -
 
 
 def _read_record(checkpoint: Path) -> dict[str, Any]:
-    record = read_json(checkpoint / "lane.json")
-    return record | {
-        "histories": {name: np.array(rows, np.float32) for name, rows in record["histories"].items()}
-    }
+    return _as_arrays(read_json(checkpoint / "lane.json"))
 
 
 def _restore(checkpoint: Path) -> Any:
@@ -113,8 +107,19 @@ def _restore(checkpoint: Path) -> Any:
         ) from error
 
 
-def _listed(values: np.ndarray) -> list[Any]:
-    return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
+def _as_lists(value: Any) -> Any:
+    """For JSON, which has no NaN."""
+    if isinstance(value, dict):
+        return {name: _as_lists(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | float):
+        return np.where(np.isfinite(value), np.asarray(value, object), np.array(None)).tolist()
+    return value
+
+
+def _as_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_arrays(item) for name, item in value.items()}
+    return np.array(value, np.float32) if isinstance(value, list) else value
 
 
 @cache

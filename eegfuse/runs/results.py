@@ -35,6 +35,9 @@ def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> 
     conditions = {
         "SIMULATED data: these figures say nothing about real EEG.": corpus.simulated,
         LEAK_WARNING: experiment.protocol == "pooled_windows",
+        "Subjects are pooled: the model was trained on other trials of every test subject.": (
+            experiment.protocol == "pooled_trials"
+        ),
         "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align,
         f"Every stage was capped at {counted(experiment.epochs or 0, 'epoch')}.": has_stages
         and bool(experiment.epochs),

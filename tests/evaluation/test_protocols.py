@@ -1,5 +1,7 @@
 """Seeded property tests of the protocols, on datasets of random size and shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -50,7 +52,7 @@ def test_sides_share_no_trial_and_no_trial_is_tested_twice(protocol):
         assert all(len(fold.test) and not set(fold.train) & set(fold.test) for fold in folds)
         tested = np.concatenate([fold.test for fold in folds]).tolist()
         assert len(set(tested)) == len(tested)
-        if protocol in ("sessions_both", "runs", "kfold", "cross_subject"):
+        if protocol in ("sessions_both", "runs", "kfold", "cross_subject", "pooled_trials"):
             assert len(tested) == len(trials)
         assert [fold.test.tolist() for fold in split(trials, protocol)] == [f.test.tolist() for f in folds]
         folders = {lane_folder_name(Lane.of(trials, f.name, 0, f.train, f.test)) for f in folds}
@@ -81,6 +83,31 @@ def test_kfold_takes_a_consecutive_share_of_each_class():
             tested = np.isin(own[trials.labels[own] == label], fold.test)
             assert abs(tested.sum() - len(tested) / 3) < 1
             assert np.ptp(np.flatnonzero(tested)) == tested.sum() - 1
+
+
+def test_pooled_trials_tests_each_fold_on_an_even_share_of_every_subject_and_class():
+    assert len(split(DATASETS[0], "pooled_trials")) == 10
+    for trials, fold in all_folds("pooled_trials", folds=4):
+        assert used(fold) == list(range(len(trials)))
+        assert abs(len(fold.test) - len(trials) / 4) < 1
+        for subject, label in set(zip(trials.subjects, trials.labels, strict=True)):
+            tested = np.isin(
+                np.flatnonzero((trials.subjects == subject) & (trials.labels == label)), fold.test
+            )
+            assert abs(tested.sum() - len(tested) / 4) < 1
+            assert np.ptp(np.flatnonzero(tested)) == tested.sum() - 1
+
+
+def test_named_sessions_are_tested_and_the_others_train():
+    trials = random_trials(0, sessions=3)
+    numbered = replace(
+        trials, sessions=np.array([{"T": "01", "E": "02", "A": "10"}[s] for s in trials.sessions])
+    )
+    folds = split(numbered, "sessions", test_sessions=("1", "10"))
+    assert len(folds) == len(trials.subject_names)
+    for fold in folds:
+        assert used(fold) == own_rows(trials, fold).tolist()
+        assert (set(trials.sessions[fold.train]), set(trials.sessions[fold.test])) == ({"E"}, {"T", "A"})
 
 
 def test_holdout_tests_on_the_last_fifth_of_the_first_session():
@@ -147,6 +174,10 @@ ONE_CLASS_FIRST = DATASETS[0].take(np.flatnonzero((DATASETS[0].sessions != "T") 
         (ONE_RUN, ("cross_subject", 1), "none to train on"),
         (ONE_RUN, ("cross_subject", None, ["bob"]), "names bob; the data has"),
         (ONE_RUN.take(np.arange(10)), ("cross_subject",), "none to train on"),
+        (ONE_RUN, ("pooled_trials", 1), "from 2 to the size of the rarest class"),
+        (ONE_RUN, ("kfold", None, None, ["T"]), "--test_sessions applies to"),
+        (ONE_RUN, ("sessions", None, None, ["5"]), "names 5; the data has T"),
+        (ONE_RUN, ("sessions", None, None, ["T"]), "no session to train on"),
         (ONE_CLASS_FIRST, ("holdout",), "fewer than two classes"),
     ],
 )

@@ -13,6 +13,7 @@ from eegfuse.data.channels import select_channels
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
+from eegfuse.evaluation.protocols import WITH_FOLDS
 from eegfuse.evaluation.trial_cache import digest
 from eegfuse.runs import folder, pretraining
 from eegfuse.runs.folder import Run
@@ -42,9 +43,9 @@ def audit(
     own, experiment = Scored(run, run.results["model"]), run.experiment
     if experiment.shuffle_labels:
         raise InputError(f"{run.path} was trained on shuffled labels. Audit the run that it belongs to.")
-    if options.permutation_folds is not None and experiment.protocol not in ("kfold", "cross_subject"):
+    if options.permutation_folds is not None and experiment.protocol not in WITH_FOLDS:
         raise InputError(
-            f"--permutation_folds applies to kfold and cross_subject, not to {experiment.protocol}."
+            f"--permutation_folds applies to {', '.join(WITH_FOLDS)}, not to {experiment.protocol}."
         )
     recorded = next(corpus.read()).channels
     cheap = _cheaper(experiment, options)
