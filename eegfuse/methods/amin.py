@@ -96,6 +96,9 @@ class _Fused(_Amin):
             )
         return partial(BandedCNN, band=(low, high), sfreq=layout.sfreq)
 
+    def branch_names(self) -> tuple[str, ...]:
+        return tuple(f"cnn{blocks}" for blocks in self.branches)
+
     def head(self, layout: Layout) -> Model:
         raise NotImplementedError
 

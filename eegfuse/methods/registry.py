@@ -46,8 +46,13 @@ def restore(name: str, stored: Mapping[str, Any]) -> Method:
 
 
 def with_settings(method: Method, settings: Mapping[str, Any], name: str) -> Method:
+    """`recipe=paper` stands for the method's `paper_recipe`, which the other settings override."""
     types = get_type_hints(type(method))
-    values = {}
+    settings, values = dict(settings), {}
+    if (recipe := settings.pop("recipe", "default")) not in ("default", "paper"):
+        raise InputError(f"The setting recipe must be default or paper, got {recipe!r}.")
+    if recipe == "paper":
+        settings = {**method.paper_recipe, **settings}
     for key, value in settings.items():
         if key not in vars(method):
             close = difflib.get_close_matches(key, vars(method), n=1)

@@ -1,5 +1,6 @@
 """The signature that every model has."""
 
+import math
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -15,12 +16,28 @@ Variables = dict[str, Any]
 class Output(NamedTuple):
     """Logits and named features.
 
-    A model that sees a trial in several views (crops, electrode pairs) returns logits for each. The loss
-    and the predicted probabilities are then means over the views.
+    Attributes:
+        logits: a row for each trial.
+        features: what the class layer read, as `features`, and whatever else the model names. A model that
+            sees a trial in several views (crops, electrode pairs) has each view's logits in `views`. The
+            engine's loss is then the mean over the views.
     """
 
-    logits: Float[Array, "batch *views classes"]
+    logits: Float[Array, "batch classes"]
     features: dict[str, Array]
+
+    @classmethod
+    def of_views(cls, views: Float[Array, "batch views classes"], features: dict[str, Array]) -> "Output":
+        """The output whose probabilities are the mean of the views'."""
+        logits = nn.logsumexp(nn.log_softmax(views), axis=1) - math.log(views.shape[1])
+        return cls(logits, features | {"views": views})
+
+    @property
+    def branch_logits(self) -> dict[str, Float[Array, "batch classes"]]:
+        """Of each branch that has a class layer of its own, from the features called `NAME_logits`."""
+        return {
+            name.removesuffix("_logits"): x for name, x in self.features.items() if name.endswith("_logits")
+        }
 
 
 class Model(nn.Module):

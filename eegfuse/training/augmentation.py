@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from eegfuse.data.channels import mirrored
 from eegfuse.errors import InputError
-from eegfuse.models.base import Signal
+from eegfuse.models.base import Rate, Signal
 
 Targets = Float[Array, "batch classes"]
 
@@ -34,26 +35,43 @@ class Mirror:
         return cls(tuple(mirrored(channels)), tuple(names.index(name) for name in swapped))
 
 
+class Strengths(NamedTuple):
+    """How strongly a lane augments. They may be traced; `Augmentation` says which are compiled in."""
+
+    recombine: Rate = 0.0  # share of a batch that the sampler builds from other trials' segments
+    shift: Rate = 0.0  # the largest time shift, in seconds
+    channel_dropout: Rate = 0.0
+    mixup: Rate = 0.0  # both parameters of the Beta distribution
+    label_smoothing: Rate = 0.0
+
+
 @dataclass(frozen=True)
 class Augmentation:
-    recombine: float = 0.0  # share of a batch that the sampler builds from other trials' segments
+    recombine: bool = False
     segments: int = 8
     mirror: Mirror | None = None  # applied to half of a batch
-    shift: int = 0  # the largest time shift, in samples
-    channel_dropout: float = 0.0
-    mixup: float = 0.0  # both parameters of the Beta distribution
+    shift: bool = False
+    sfreq: float = 1.0
+    channel_dropout: bool = False
+    mixup: bool = False
 
-    def __call__(self, key: PRNGKeyArray, inputs: Signal, targets: Targets) -> tuple[Signal, Targets]:
+    @property
+    def changes_inputs(self) -> bool:
+        return bool(self.recombine or self.mirror or self.shift or self.channel_dropout or self.mixup)
+
+    def __call__(
+        self, key: PRNGKeyArray, inputs: Signal, targets: Targets, strengths: Strengths
+    ) -> tuple[Signal, Targets]:
         mirror_key, shift_key, dropout_key, mixup_key = jax.random.split(key, 4)
         if self.mirror:
             inputs, targets = _mirror(mirror_key, inputs, targets, self.mirror)
         if self.shift:
-            inputs = _shift(shift_key, inputs, self.shift)
+            inputs = _shift(shift_key, inputs, jnp.round(strengths.shift * self.sfreq).astype(jnp.int32))
         if self.channel_dropout:
-            inputs *= jax.random.bernoulli(dropout_key, 1 - self.channel_dropout, (*inputs.shape[:2], 1))
+            inputs *= jax.random.bernoulli(dropout_key, 1 - strengths.channel_dropout, (*inputs.shape[:2], 1))
         if self.mixup:
-            inputs, targets = _mixup(mixup_key, inputs, targets, self.mixup)
-        return inputs, targets
+            inputs, targets = _mixup(mixup_key, inputs, targets, strengths.mixup)
+        return inputs, targets + strengths.label_smoothing * (1 / targets.shape[1] - targets)
 
 
 def _mirror(key: PRNGKeyArray, inputs: Signal, targets: Targets, mirror: Mirror) -> tuple[Signal, Targets]:
@@ -63,16 +81,15 @@ def _mirror(key: PRNGKeyArray, inputs: Signal, targets: Targets, mirror: Mirror)
     return inputs, jnp.where(flipped, targets[:, jnp.array(mirror.classes)], targets)
 
 
-def _shift(key: PRNGKeyArray, inputs: Signal, largest: int) -> Signal:
-    padded = jnp.pad(inputs, ((0, 0), (0, 0), (largest, largest)))
-    starts = jax.random.randint(key, (len(inputs),), 0, 2 * largest + 1)
-    return jax.vmap(lambda trial, at: jax.lax.dynamic_slice_in_dim(trial, at, inputs.shape[2], 1))(
-        padded, starts
-    )
+def _shift(key: PRNGKeyArray, inputs: Signal, largest: Array) -> Signal:
+    samples = inputs.shape[2]
+    padded = jnp.pad(inputs, ((0, 0), (0, 0), (samples, samples)))
+    starts = jnp.maximum(0, samples - largest + jax.random.randint(key, (len(inputs),), 0, 2 * largest + 1))
+    return jax.vmap(lambda trial, at: jax.lax.dynamic_slice_in_dim(trial, at, samples, 1))(padded, starts)
 
 
-def _mixup(key: PRNGKeyArray, inputs: Signal, targets: Targets, alpha: float) -> tuple[Signal, Targets]:
+def _mixup(key: PRNGKeyArray, inputs: Signal, targets: Targets, alpha: Rate) -> tuple[Signal, Targets]:
     """Zhang 2018. The batch is in random order already, so each trial mixes with its neighbour."""
-    share = jax.random.beta(key, alpha, alpha, (len(inputs), 1))
+    share = jnp.where(alpha > 0, jax.random.beta(key, alpha, alpha, (len(inputs), 1)), 1)
     inputs = share[..., None] * inputs + (1 - share[..., None]) * jnp.roll(inputs, 1, axis=0)
     return inputs, share * targets + (1 - share) * jnp.roll(targets, 1, axis=0)

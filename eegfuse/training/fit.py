@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from eegfuse.models.base import Model, Variables
+from eegfuse.models.base import Model, Output, Variables
+from eegfuse.training.augmentation import Strengths
 from eegfuse.training.sampling import Batch, Pool
-from eegfuse.training.stage import Stage, merged, part_of, probabilities
+from eegfuse.training.stage import Stage, probabilities
 from eegfuse.training.stopping import DONE, SEARCH, Progress, after_epoch
 
 DeviceTrials = Float[Array, "rows channels samples"]  # or `Spectra`, which are indexed alike
@@ -36,6 +37,16 @@ class LaneInputs(NamedTuple):
     learning_rate: Float[Array, ""]
     dropout: Float[Array, ""]
     weight_decay: Float[Array, ""]
+    warmup: Float[Array, ""]
+    recombine: Float[Array, ""]
+    shift: Float[Array, ""]
+    channel_dropout: Float[Array, ""]
+    mixup: Float[Array, ""]
+    label_smoothing: Float[Array, ""]
+
+    @property
+    def strengths(self) -> Strengths:
+        return Strengths(*(getattr(self, name) for name in Strengths._fields))
 
     def key(self, stream: int) -> PRNGKeyArray:
         return jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), stream)
@@ -47,6 +58,12 @@ class StageState(NamedTuple):
     best: Variables | None  # kept only for early stopping
     progress: Progress
     history: Float[Array, "epochs 3"]  # NaN until reached
+    best_optimiser: optax.OptState | None
+
+
+class Predicted(NamedTuple):
+    probabilities: Float[Array, "positions classes"]
+    branches: dict[str, Float[Array, "positions classes"]]  # of each branch with a class layer of its own
 
 
 def initialise(model: Model, lane: LaneInputs, trial_shape: tuple[int, ...]) -> Variables:
@@ -58,33 +75,41 @@ def fit(stages: Sequence[Stage], variables: Variables, lane: LaneInputs, signal:
     for number, stage in enumerate(stages):
         source = freeze(stage, variables, lane, signal) if stage.frozen else signal
         state = advance(stage, number, start(stage, variables), lane, source, stage.stop.epochs)
-        variables = merged(variables, state.variables, stage.scope)
+        variables = stage.returned(variables, state.variables)
     return variables
 
 
 def start(stage: Stage, variables: Variables) -> StageState:
-    own = part_of(variables, stage.scope)
+    own = stage.taken(variables)
+    optimiser = stage.optimiser.direction().init(_trainable(stage, own))
     return StageState(
         variables=own,
-        optimiser=stage.optimiser.direction().init(_trainable(stage, own)),
+        optimiser=optimiser,
         best=own if stage.stop.patience else None,
         progress=Progress.initial(),
         history=jnp.full((stage.stop.epochs, len(HISTORY_COLUMNS)), jnp.nan, jnp.float32),
+        best_optimiser=optimiser if stage.stop.patience else None,
     )
 
 
 def freeze(stage: Stage, variables: Variables, lane: LaneInputs, signal: DeviceTrials) -> DeviceTrials:
-    """The output of the stage's frozen parts for each of the lane's positions."""
+    """The output of the stage's frozen parts for each of its trials."""
     frozen = stage.frozen
     assert frozen is not None
-    return _in_batches(lambda at: frozen(variables, signal[lane.rows[at]]), 0, lane.n_all, len(lane.rows))
+    return in_batches(
+        lambda at: frozen(variables, signal[lane.rows[at]]), *_span(stage, lane), len(lane.rows)
+    )
 
 
 def predict(
     model: Model, variables: Variables, rows: Int[Array, " positions"], count: Array, signal: DeviceTrials
-) -> Float[Array, "positions classes"]:
-    apply: Any = model.apply
-    return _in_batches(lambda at: probabilities(apply(variables, signal[rows[at]])), 0, count, len(rows))
+) -> Predicted:
+    def predicted(at: Array) -> Predicted:
+        output: Any = model.apply(variables, signal[rows[at]])
+        branches = {name: probabilities(Output(logits, {})) for name, logits in output.branch_logits.items()}
+        return Predicted(probabilities(output), branches)
+
+    return in_batches(predicted, 0, count, len(rows))
 
 
 def advance(
@@ -92,16 +117,25 @@ def advance(
 ) -> StageState:
     """Trains for `epochs` more epochs, or until the stop rule ends the stage."""
     last = state.progress.epoch + epochs
-    rows = jnp.arange(len(lane.rows)) if stage.frozen else lane.rows
+    first, stop = _span(stage, lane)
+    rows, labels, groups = (jnp.roll(each, -first) for each in (lane.rows, lane.labels, lane.groups))
+    rows = jnp.arange(len(rows)) if stage.frozen else rows
 
     def epoch(state: StageState) -> StageState:
         searching = (state.progress.phase == SEARCH) & (stage.stop.patience > 0)
-        pool = Pool(source, rows, lane.labels, lane.groups, jnp.where(searching, lane.n_train, lane.n_all))
+        pool = Pool(source, rows, labels, groups, jnp.where(searching, lane.n_train, stop - first))
         key = jax.random.fold_in(lane.key(1 + number), state.progress.epoch)
         state, train_loss = _train_epoch(stage, state, lane, pool, key)
         return _close_epoch(stage, state, lane, pool, train_loss)
 
     return jax.lax.while_loop(lambda s: (s.progress.phase < DONE) & (s.progress.epoch < last), epoch, state)
+
+
+def _span(stage: Stage, lane: LaneInputs) -> tuple[Array | int, Array]:
+    """The first position of the stage's trials, and the one after the last."""
+    if stage.trials == "held_out":  # a lane with one trial a class holds none out
+        return jnp.where(lane.n_train < lane.n_all, lane.n_train, 0), lane.n_all
+    return 0, lane.n_train if stage.trials == "training" else lane.n_all
 
 
 def _trainable(stage: Stage, variables: Variables) -> Variables:
@@ -141,9 +175,10 @@ def _train_epoch(
     def step(index: Array, carry: tuple[Variables, Any, Array]) -> tuple[Variables, Any, Array]:
         variables, moments, total = carry
         batch_key, dropout_key = jax.random.split(jax.random.fold_in(steps_key, index))
-        batch = stage.sampler.draw(batch_key, pool, order[(index * size + jnp.arange(size)) % pool.count])
-        factor = stage.optimiser.schedule(state.progress.epoch * n_steps + index, stage.stop.epochs * n_steps)
-        rate = lane.learning_rate * factor
+        positions = order[(index * size + jnp.arange(size)) % pool.count]
+        batch = stage.sampler.draw(batch_key, pool, positions, lane.strengths)
+        done, planned = state.progress.epoch * n_steps + index, stage.stop.epochs * n_steps
+        rate = lane.learning_rate * stage.optimiser.schedule(done, planned, lane.warmup)
         variables, moments, loss = train_step(stage, variables, moments, batch, lane, rate, dropout_key)
         return variables, moments, total + loss
 
@@ -156,41 +191,49 @@ def _train_epoch(
 def _close_epoch(
     stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, train_loss: Array
 ) -> StageState:
-    loss, accuracy = _validate(stage, state.variables, lane, pool) if stage.stop.patience else (jnp.nan,) * 2
-    history = state.history.at[state.progress.epoch].set(jnp.array([train_loss, loss, accuracy]))
-    progress, is_best, restore = after_epoch(stage.stop, state.progress, train_loss, loss, accuracy)
+    scores = _validate(stage, state.variables, lane, pool) if stage.stop.patience else (jnp.nan,) * 3
+    history = state.history.at[state.progress.epoch].set(jnp.array([train_loss, *scores[:2]]))
+    progress, is_best, restore = after_epoch(stage.stop, state.progress, train_loss, *scores)
     state = state._replace(progress=progress, history=history)
     if state.best is None:
         return state
-    best = optax.tree.where(is_best, state.variables, state.best)
-    return state._replace(best=best, variables=optax.tree.where(restore, best, state.variables))
+    now = state.variables, state.optimiser
+    best = optax.tree.where(is_best, now, (state.best, state.best_optimiser))
+    return StageState(*optax.tree.where(restore, best, now), best[0], progress, history, best[1])
 
 
-def _validate(stage: Stage, variables: Variables, lane: LaneInputs, pool: Pool) -> tuple[Array, Array]:
-    def score(at: Array) -> Array:
+def _validate(stage: Stage, variables: Variables, lane: LaneInputs, pool: Pool) -> tuple[Array, Array, Array]:
+    """The validation trials' loss and accuracy, and the loss of as many training trials, evenly spaced."""
+    count = lane.n_all - lane.n_train
+
+    def score(numbers: Array) -> Array:
+        number, held_out = numbers // 2, numbers % 2 == 0
+        at = jnp.where(held_out, lane.n_train + number, number * lane.n_train // count)
         batch = Batch(pool.source[pool.rows[at]], jax.nn.one_hot(pool.labels[at], stage.sampler.n_classes))
         output: Any = stage.model.apply(variables, batch.inputs)
-        correct = probabilities(output).argmax(axis=1) == pool.labels[at]
-        return jnp.stack([stage.loss(output, batch), correct], axis=1)
+        loss, correct = stage.loss(output, batch), probabilities(output).argmax(axis=1) == pool.labels[at]
+        return jnp.where(jnp.stack([held_out, held_out, ~held_out]), jnp.stack([loss, correct, loss]), 0).T
 
-    totals = _in_batches(score, lane.n_train, lane.n_all, len(pool.rows)).sum(axis=0)
-    loss, accuracy = totals / (lane.n_all - lane.n_train)
-    return loss, accuracy
+    return tuple(in_batches(score, 0, 2 * count, 2 * len(pool.rows)).sum(axis=0) / count)
 
 
-def _in_batches(function: Callable[[Array], Array], first: Array | int, stop: Array, size: int) -> Array:
+def in_batches(function: Callable[[Array], Any], first: Array | int, stop: Array, size: int) -> Any:
     """`function` of the positions from `first` to `stop`, at the front of `size` rows; the rest is zero."""
     offsets = jnp.arange(EVALUATION_BATCH)
     traced = jax.jit(function)  # so that asking for its shape does not trace it a second time
-    result = jax.eval_shape(traced, offsets)
 
-    def fill(index: Array, results: Array) -> Array:
+    def fill(index: Array, results: Any) -> Any:
         positions = first + index * EVALUATION_BATCH + offsets
-        values = traced(jnp.minimum(positions, stop - 1))
-        real = (positions < stop).reshape(-1, *[1] * (values.ndim - 1))
-        return jax.lax.dynamic_update_slice_in_dim(
-            results, jnp.where(real, values, 0), index * len(offsets), 0
-        )
 
-    n_batches = (stop - first + EVALUATION_BATCH - 1) // EVALUATION_BATCH
-    return jax.lax.fori_loop(0, n_batches, fill, jnp.zeros((size, *result.shape[1:]), result.dtype))
+        def put(result: Array, values: Array) -> Array:
+            real = (positions < stop).reshape(-1, *[1] * (values.ndim - 1))
+            return jax.lax.dynamic_update_slice_in_dim(
+                result, jnp.where(real, values, 0), index * len(real), 0
+            )
+
+        return jax.tree.map(put, results, traced(jnp.minimum(positions, stop - 1)))
+
+    empty = jax.tree.map(
+        lambda one: jnp.zeros((size, *one.shape[1:]), one.dtype), jax.eval_shape(traced, offsets)
+    )
+    return jax.lax.fori_loop(0, (stop - first + EVALUATION_BATCH - 1) // EVALUATION_BATCH, fill, empty)

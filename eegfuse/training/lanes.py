@@ -1,6 +1,7 @@
 """A lane on the host, and its padded form on the device."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -46,6 +47,10 @@ class LaneResult(NamedTuple):
     failure: str | None  # why the lane has no usable model
     seconds: float  # its share of the training time
     prediction_seconds: float
+    branches: Mapping[str, Float[np.ndarray, "test classes"]] = {}  # each branch's own probabilities
+    # On at most 256 of its training trials, and what naming their commonest class would score.
+    train_accuracy: float | None = None
+    train_chance: float | None = None
 
 
 def padded_length(count: int) -> int:
@@ -56,11 +61,15 @@ def padded(values: Rows, length: int) -> Rows:
     return np.resize(values, length).astype(np.int32)
 
 
-def stratified_share(labels: Rows, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """A mask over about `fraction` of each class, which leaves every class at least one trial."""
+def stratified_share(labels: Rows, fraction: float, rng: np.random.Generator | None = None) -> np.ndarray:
+    """A mask over about `fraction` of each class: drawn by `rng`, or else its last trials.
+
+    Every class keeps a trial.
+    """
     chosen = np.zeros(len(labels), bool)
     for label in np.unique(labels):
-        members = rng.permutation(np.flatnonzero(labels == label))
+        members = np.flatnonzero(labels == label)
+        members = rng.permutation(members) if rng else members[::-1]
         chosen[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
     return chosen
 

@@ -1,6 +1,6 @@
 """What the engine needs to know of a method."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -12,14 +12,18 @@ from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.augmentation import Augmentation, Mirror
+from eegfuse.training.fit import DeviceTrials, LaneInputs
 from eegfuse.training.sampling import Sampler
 from eegfuse.training.stage import Optimiser, Stage, StopRule, merged
 from eegfuse.training.transfer import transfer
 
 Inputs = Float[np.ndarray, "trials rows columns"]
 Labels = Int[np.ndarray, " trials"]
+Solver = Callable[[Variables, LaneInputs, DeviceTrials], Variables]
 
-TRACED_SETTINGS = ("learning_rate", "dropout", "weight_decay")
+# An augmentation is left out of the program at a strength of 0, and is traced at any other.
+_SWITCHED = ("recombine", "shift", "channel_dropout", "mixup")
+TRACED_SETTINGS = ("learning_rate", "dropout", "weight_decay", "warmup", *_SWITCHED, "label_smoothing")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Method:
     weight_decay: float = 0.0
     batch_size: int = 64
     epochs: int = 100
+    epoch_steps: int = 0  # an epoch has at least so many steps, however few the trials
     schedule: Literal["constant", "cosine"] = "constant"
     warmup: float = 0.0
     patience: int = 0  # 0 turns early stopping off: the last weights are used
@@ -55,6 +60,7 @@ class Method:
     shift: float = 0.0  # seconds
     channel_dropout: float = 0.0
     mixup: float = 0.0
+    label_smoothing: float = 0.0
 
     lowering: Literal["auto", "fft", "matmul", "native", "plain"] = "auto"
     dtype: Literal["float32", "bfloat16"] = "float32"
@@ -65,11 +71,13 @@ class Method:
     pretrains_without_stages: ClassVar[bool] = False
     # For each setting added since the first release, the value that gives what the method did without it.
     # A class lists its own; `completed` gathers them.
-    before_added: ClassVar[Mapping[str, Any]] = {}
+    before_added: ClassVar[Mapping[str, Any]] = {"epoch_steps": 0, "label_smoothing": 0.0}
+    # The settings that `recipe=paper` stands for: where the defaults depart from the paper's training.
+    paper_recipe: ClassVar[Mapping[str, Any]] = {}
 
     def __post_init__(self) -> None:
         self.require_positive("filter_order", "learning_rate", "batch_size", "epochs", "segments")
-        for name in ("dropout", "channel_dropout", "validation_fraction", "warmup"):
+        for name in ("dropout", "channel_dropout", "validation_fraction", "warmup", "label_smoothing"):
             if getattr(self, name) >= 1:
                 raise InputError(f"{name} must be below 1, got {getattr(self, name)}.")
         if self.recombine > 1:
@@ -118,11 +126,19 @@ class Method:
         """
         return merged(variables, self.calibrate(inputs, labels, layout))
 
+    def solver(self, layout: Layout) -> Solver | None:
+        """In place of `fitted`, a fit in closed form on the device. It draws no random numbers."""
+        return None
+
     def inherit(
         self, source: Variables, source_layout: Layout, fresh: Variables, layout: Layout
     ) -> Variables:
         """The variables that a lane starts from after pretraining."""
         return transfer(source, source_layout, fresh, layout)
+
+    def branch_names(self) -> tuple[str, ...]:
+        """The keys of the model's `Output.branch_logits`."""
+        return ()
 
     def pooled_window(self, layout: Layout) -> int:
         """The samples in each piece that `pooled_windows` cuts a trial into."""
@@ -144,18 +160,18 @@ class Method:
     def stage(self, name: str, model: Model, layout: Layout) -> Stage:
         """A supervised stage with this method's recipe; `dataclasses.replace` adapts it."""
         augmentation = Augmentation(
-            recombine=self.recombine,
+            sfreq=layout.sfreq,
             segments=self.segments,
             mirror=Mirror.of(layout.channels, layout.classes) if self.mirror else None,
-            shift=round(self.shift * layout.sfreq),
-            channel_dropout=self.channel_dropout,
-            mixup=self.mixup,
+            **{name: getattr(self, name) > 0 for name in _SWITCHED},
         )
         return Stage(
             name,
             model,
-            Sampler(layout.n_classes, self.batch_size, augmentation=augmentation),
-            Optimiser(cosine=self.schedule == "cosine", warmup=self.warmup),
+            Sampler(
+                layout.n_classes, self.batch_size, least_steps=self.epoch_steps, augmentation=augmentation
+            ),
+            Optimiser(cosine=self.schedule == "cosine"),
             StopRule(self.epochs, self.patience),
         )
 
@@ -169,4 +185,5 @@ class Method:
 
     def static(self) -> Self:
         """Equal for methods that differ in traced settings only, and so share their compiled programs."""
-        return replace(self, learning_rate=1.0, dropout=0.0, weight_decay=0.0)
+        traced: dict[str, Any] = dict.fromkeys(TRACED_SETTINGS, 0.0) | {"learning_rate": 1.0}
+        return replace(self, **traced | {name: 0.5 for name in _SWITCHED if getattr(self, name)})

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from eegfuse.training.augmentation import Augmentation
+from eegfuse.models.base import Rate
+from eegfuse.training.augmentation import Augmentation, Strengths
 
 Positions = Int[Array, " batch"]
 
@@ -49,27 +50,29 @@ class Sampler:
     batch_size: int
     crop: int | None = None  # samples; None trains on whole trials
     crop_stride: int = 1
+    margin: int = 0  # samples on each side of a crop for the model's filters; zeros beyond the trial
+    views: int = 1  # how many overlapping crops the model takes from each one drawn
     draws: int = 1  # how often an epoch draws each trial
+    least_steps: int = 0  # in an epoch, however few the trials
     partners: bool = False
     augmentation: Augmentation = field(default_factory=Augmentation)
 
     def steps(self, count: Array) -> Array:
-        return (count * self.draws + self.batch_size - 1) // self.batch_size
+        return jnp.maximum(self.least_steps, (count * self.draws + self.batch_size - 1) // self.batch_size)
 
     def leaves_whole(self, samples: int) -> bool:
         """Whether a batch is trials just as they are stored."""
-        unchanged = self.augmentation == Augmentation(segments=self.augmentation.segments)
-        return unchanged and (self.crop or samples) >= samples
+        return not (self.augmentation.changes_inputs or self.margin) and (self.crop or samples) >= samples
 
-    def draw(self, key: PRNGKeyArray, pool: Pool, positions: Positions) -> Batch:
+    def draw(self, key: PRNGKeyArray, pool: Pool, positions: Positions, strengths: Strengths) -> Batch:
         crop_key, donor_key, augment_key, partner_key = jax.random.split(key, 4)
         if self.augmentation.recombine:
-            whole = self._recombined(donor_key, pool, positions)
+            whole = self._recombined(donor_key, pool, positions, strengths.recombine)
             inputs = self._crops(crop_key, whole, jnp.arange(len(positions)))
         else:
             inputs = self._crops(crop_key, pool.source, pool.rows[positions])
         targets = jax.nn.one_hot(pool.labels[positions], self.n_classes)
-        batch = Batch(*self.augmentation(augment_key, inputs, targets))
+        batch = Batch(*self.augmentation(augment_key, inputs, targets, strengths))
         if self.partners:
             rows = pool.rows[draw_partners(partner_key, pool, positions)]
             return batch._replace(partners=self._crops(crop_key, pool.source, rows))
@@ -77,23 +80,27 @@ class Sampler:
 
     def _crops(self, key: PRNGKeyArray, source: Array, rows: Positions) -> Array:
         _, n_channels, n_samples = source.shape
-        if self.crop is None or self.crop >= n_samples:
+        crop = min(self.crop or n_samples, n_samples)
+        if self.margin:
+            source = jnp.pad(source[rows], ((0, 0), (0, 0), (self.margin, self.margin)))
+            rows = jnp.arange(len(rows))
+        if crop == n_samples:
             return jax.tree.map(lambda part: part.at[rows].get(mode="promise_in_bounds"), source)
-        n_starts = (n_samples - self.crop) // self.crop_stride + 1
+        n_starts = (n_samples - crop) // self.crop_stride + 1
         starts = self.crop_stride * _below(key, jnp.full(rows.shape, n_starts))
-        size = (1, n_channels, self.crop)
+        size = (1, n_channels, crop + 2 * self.margin)
         return jax.vmap(lambda row, start: jax.lax.dynamic_slice(source, (row, 0, start), size)[0])(
             rows, starts
         )
 
-    def _recombined(self, key: PRNGKeyArray, pool: Pool, positions: Positions) -> Array:
+    def _recombined(self, key: PRNGKeyArray, pool: Pool, positions: Positions, share: Rate) -> Array:
         """Segment and recombine (Lotte 2015): each time segment comes from a random trial of the class."""
         choice_key, donor_key = jax.random.split(key)
         n_segments, n_samples = self.augmentation.segments, pool.source.shape[2]
         labels, order = pool.sorted_by(pool.labels)
         first, last = _span(labels, pool.labels[positions], pool.labels[positions])
         donors = order[first + _below(donor_key, jnp.tile(last - first, (n_segments, 1)))]
-        chosen = jax.random.bernoulli(choice_key, self.augmentation.recombine, positions.shape)
+        chosen = jax.random.bernoulli(choice_key, share, positions.shape)
         rows = pool.rows[jnp.where(chosen, donors, positions)]
         edges = [n_samples * segment // n_segments for segment in range(n_segments + 1)]
         return jnp.concatenate(

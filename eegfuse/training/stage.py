@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from eegfuse.models.base import Model, Output, Variables
+from eegfuse.models.base import Model, Output, Rate, Variables
 from eegfuse.training.sampling import Batch, Sampler
 
 Loss = Callable[[Output, Batch], Float[Array, " batch"]]
@@ -19,7 +20,8 @@ def _by_view(logits: Float[Array, "batch *views classes"]) -> Float[Array, "batc
 
 
 def cross_entropy(output: Output, batch: Batch) -> Float[Array, " batch"]:
-    return optax.softmax_cross_entropy(_by_view(output.logits), batch.targets[:, None]).mean(axis=1)
+    logits = output.features.get("views", output.logits)
+    return optax.softmax_cross_entropy(_by_view(logits), batch.targets[:, None]).mean(axis=1)
 
 
 def probabilities(output: Output) -> Float[Array, "batch classes"]:
@@ -28,20 +30,18 @@ def probabilities(output: Output) -> Float[Array, "batch classes"]:
 
 @dataclass(frozen=True)
 class Optimiser:
-    """Adam, or gradient descent with momentum. The rate and the weight decay come from the lane."""
+    """Adam, or gradient descent with momentum. Rate, warm-up and weight decay come from the lane."""
 
     momentum: float | None = None  # None chooses Adam
     cosine: bool = False
-    warmup: float = 0.0  # as a share of the stage's steps
     rate_factor: float = 1.0
 
     def direction(self) -> optax.GradientTransformation:
         return optax.scale_by_adam() if self.momentum is None else optax.trace(self.momentum)
 
-    def schedule(self, step: Array, total_steps: Array) -> Array:
-        factor = jnp.float32(self.rate_factor)
-        if self.warmup:
-            factor *= jnp.minimum(1.0, (step + 1) / (self.warmup * total_steps))
+    def schedule(self, step: Array, total_steps: Array, warmup: Rate) -> Array:
+        """The multiple of the lane's rate at `step`. `warmup` is a share of the steps."""
+        factor = self.rate_factor * jnp.minimum(1.0, (step + 1) / jnp.maximum(warmup * total_steps, 1))
         if self.cosine:
             factor *= 0.5 + 0.5 * jnp.cos(jnp.pi * step / total_steps)
         return factor
@@ -52,9 +52,11 @@ class StopRule:
     """Stop after `epochs`, or sooner once the training loss is at most `target_loss`.
 
     With `patience`, stopping has two phases (Schirrmeister 2017). Train until the validation accuracy has
-    not improved for `patience` epochs, and restore the best weights. Then train on training and validation
-    trials together until the validation loss falls to the best epoch's training loss, for at most as many
-    epochs as the best took. The first phase leaves a quarter of `epochs` to the second.
+    not improved for `patience` epochs, and restore the best weights and optimiser state. No epoch before
+    the `patience`-th counts as the best, since an untrained model can be lucky. Then train on training and
+    validation trials together until the validation loss falls to the best epoch's training loss, both
+    without dropout, for at most as many epochs as the best took. The first phase leaves a quarter of
+    `epochs` to the second.
     """
 
     epochs: int
@@ -79,6 +81,20 @@ class Stage:
     # What frozen parts make of a batch, given all variables. It is computed once a trial, and `model` is
     # trained on the result.
     frozen: Callable[[Variables, Array], Array] | None = None
+    # The lane's trials that it trains on. What is "held_out" is what "training" leaves out.
+    trials: Literal["all", "training", "held_out"] = "all"
+    # For a stage that does not simply take the variables at `scope` and give them back: `enter` makes
+    # `model`'s from all variables, and `leave` turns them into those of `scope`.
+    enter: Callable[[Variables], Variables] | None = None
+    leave: Callable[[Variables], Variables] | None = None
+
+    def taken(self, variables: Variables) -> Variables:
+        """The variables that `model` starts from."""
+        return self.enter(variables) if self.enter else part_of(variables, self.scope)
+
+    def returned(self, variables: Variables, trained: Variables) -> Variables:
+        """All `variables`, with what `model` has learnt."""
+        return merged(variables, self.leave(trained) if self.leave else trained, self.scope)
 
 
 def part_of(variables: Variables, scope: tuple[str, ...]) -> Variables:

@@ -18,7 +18,7 @@ class Progress(NamedTuple):
     best_epoch: Int[Array, ""]
     best_accuracy: Float[Array, ""]
     best_loss: Float[Array, ""]  # on the validation trials; it settles ties in accuracy
-    best_train_loss: Float[Array, ""]
+    best_train_loss: Float[Array, ""]  # without dropout
     refit_deadline: Int[Array, ""]
 
     @classmethod
@@ -28,13 +28,22 @@ class Progress(NamedTuple):
 
 
 def after_epoch(
-    rule: StopRule, progress: Progress, train_loss: Scalar, loss: Scalar, accuracy: Scalar
+    rule: StopRule,
+    progress: Progress,
+    train_loss: Scalar,
+    loss: Scalar,
+    accuracy: Scalar,
+    fitted_loss: Scalar,
 ) -> tuple[Progress, Bool[Array, ""], Bool[Array, ""]]:
-    """The next progress, whether this epoch is the best so far, and whether to restore the best now."""
+    """The next progress, whether this epoch is the best so far, and whether to restore the best now.
+
+    `loss` and `accuracy` are the validation trials'; `fitted_loss` is the same loss on training trials.
+    """
     epoch = progress.epoch + 1
     searching = (progress.phase == SEARCH) & (rule.patience > 0)
     tied = (accuracy == progress.best_accuracy) & (loss < progress.best_loss)
-    is_best = searching & ((accuracy > progress.best_accuracy) | tied)
+    too_early = epoch <= min(rule.patience, rule.search_epochs)
+    is_best = searching & ((accuracy > progress.best_accuracy) | tied | too_early)
     best_epoch = jnp.where(is_best, epoch, progress.best_epoch)
     restore = searching & ((epoch - best_epoch >= rule.patience) | (epoch >= rule.search_epochs))
 
@@ -49,7 +58,7 @@ def after_epoch(
         best_epoch=best_epoch,
         best_accuracy=jnp.where(is_best, accuracy, progress.best_accuracy),
         best_loss=jnp.where(is_best, loss, progress.best_loss),
-        best_train_loss=jnp.where(is_best, train_loss, progress.best_train_loss),
+        best_train_loss=jnp.where(is_best, fitted_loss, progress.best_train_loss),
         refit_deadline=jnp.where(restore, epoch + best_epoch, progress.refit_deadline),
     )
     return progress, is_best, restore

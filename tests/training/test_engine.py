@@ -114,7 +114,7 @@ def test_the_step_is_traced_once_a_stage(data, lanes, mode, monkeypatch):
     assert traces == {"body": 1, "head": 1}
 
 
-@pytest.mark.parametrize("setting", ["learning_rate", "dropout", "weight_decay"])
+@pytest.mark.parametrize("setting", ["learning_rate", "dropout", "weight_decay", "warmup", "label_smoothing"])
 def test_a_traced_setting_reaches_its_own_lane_only(data, lanes, reference, setting):
     changed, *others = train(data, [replace(lanes[0], settings={setting: 0.4}), *lanes[1:]], "vmap")
     assert np.abs(changed.probabilities - reference[0].probabilities).max() > 0.03
@@ -213,9 +213,17 @@ def test_the_search_never_trains_on_validation_trials_and_the_refit_starts_from_
     refit = next(state for state in real if state.progress.phase[0] == REFIT)
     best = int(refit.progress.best_epoch[0])
     curves = refit.history[0, : refit.progress.epoch[0]]
-    assert best - 1 == max(range(len(curves)), key=lambda epoch: (curves[epoch, 2], -curves[epoch, 1]))
+    assert best - 1 == max(range(1, len(curves)), key=lambda epoch: (curves[epoch, 2], -curves[epoch, 1]))
     assert best < len(curves)
-    chex.assert_trees_all_equal(refit.variables, real[best - 1].variables)
+    chex.assert_trees_all_equal(refit[:2], real[best - 1][:2])  # the variables and the optimiser's state
+
+    count = own.n_all - own.n_train
+    at = np.arange(count) * own.n_train // count
+    output = programs.stages[0].model.apply(
+        jax.tree.map(lambda x: x[0], refit.variables), data.inputs[own.rows[at]]
+    )
+    without_dropout = -jax.nn.log_softmax(output.logits)[np.arange(count), own.labels[at]].mean()
+    assert refit.progress.best_train_loss[0] == pytest.approx(float(without_dropout), rel=1e-4)
 
     poisoned = data.inputs.copy()
     poisoned[own.rows[own.n_train : own.n_all]] = np.nan
@@ -228,7 +236,7 @@ def phases(rule, epochs):
     """The phase after each epoch of (training loss, validation loss, validation accuracy), and the best."""
     progress, seen = Progress.initial(), []
     for scores in epochs:
-        progress, _, _ = after_epoch(rule, progress, *scores)
+        progress, _, _ = after_epoch(rule, progress, *scores, fitted_loss=scores[0])
         seen.append(int(progress.phase))
     return seen, int(progress.best_epoch)
 
@@ -243,12 +251,22 @@ PEAK_AT_THREE = [(0.9, 1.0, 0.5), (0.7, 0.9, 0.6), (0.5, 0.8, 0.8), (0.4, 0.7, 0
         (StopRule(40, 2), [*PEAK_AT_THREE, (0.4, 0.6, 1), (0.4, 0.5, 1)], [S, S, S, S, R, R, DONE], 3),
         (StopRule(40, 2), [*PEAK_AT_THREE, *[(0.4, 0.6, 1)] * 3], [S, S, S, S, R, R, R, DONE], 3),
         (StopRule(40, 2), [(1, 0.9, 0.5), (1, 0.8, 0.5), (1, 0.85, 0.5)], [S, S, S], 2),
+        (StopRule(40, 2), [(1, 1, 0.9), *[(1, 1, 0.5)] * 3], [S, S, S, R], 2),
         (StopRule(4, 9), PEAK_AT_THREE[:4], [S, S, R, DONE], 3),
         (StopRule(3), PEAK_AT_THREE[:3], [S, S, DONE], 0),
         (StopRule(40, target_loss=0.7), PEAK_AT_THREE[:2], [S, DONE], 0),
         (StopRule(40), [(1, 1, 1), (np.inf, 1, 1)], [S, FAILED], 0),
     ],
-    ids=["refit reaches loss", "refit runs out", "tie", "short", "no patience", "target", "overflow"],
+    ids=[
+        "refit reaches loss",
+        "refit runs out",
+        "tie",
+        "lucky start",
+        "short",
+        "no patience",
+        "target",
+        "overflow",
+    ],
 )
 def test_stop_rules(rule, epochs, expected, best):
     assert phases(rule, epochs) == (expected, best)
@@ -257,7 +275,7 @@ def test_stop_rules(rule, epochs, expected, best):
 def test_the_schedule_warms_up_and_decays():
     steps = np.arange(100)
     expected = np.minimum(1, (steps + 1) / 10) * (1 + np.cos(np.pi * steps / 100)) / 2
-    np.testing.assert_allclose(Optimiser(cosine=True, warmup=0.1).schedule(steps, 100), expected, atol=1e-6)
+    np.testing.assert_allclose(Optimiser(cosine=True).schedule(steps, 100, 0.1), expected, atol=1e-6)
 
 
 def test_time_left_counts_neither_compiling_nor_work_from_before_a_resume(lanes):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from eegfuse.errors import InputError
-from eegfuse.training.augmentation import Augmentation, Mirror
+from eegfuse.training.augmentation import Augmentation, Mirror, Strengths
 from eegfuse.training.sampling import Pool, Sampler, draw_partners
 
 KEY = jax.random.key(0)
@@ -24,9 +24,11 @@ def pool(labels=LABELS, groups=LABELS, count=COUNT):
 
 
 def draw(**settings):
+    strengths = Strengths(**{k: settings[k] for k in Strengths._fields if k in settings})
+    settings.pop("label_smoothing", None)
     augmentation = Augmentation(**{k: settings.pop(k) for k in vars(Augmentation()) if k in settings})
     sampler = Sampler(3, BATCH, augmentation=augmentation, **settings)
-    return jax.device_get(jax.jit(sampler.draw)(KEY, pool(), POSITIONS))
+    return jax.device_get(jax.jit(sampler.draw)(KEY, pool(), POSITIONS, strengths))
 
 
 def test_an_epoch_visits_every_trial_once_in_an_order_that_padding_does_not_change():
@@ -51,6 +53,24 @@ def test_crops_start_anywhere_on_their_grid_and_partners_share_the_offset(stride
     np.testing.assert_array_equal(batch.inputs, PLAIN[..., :8] + starts[:, None, None])
     np.testing.assert_array_equal(batch.partners % 1000, batch.inputs % 1000)
     assert (batch.partners // 1000 != batch.inputs // 1000).all()
+
+
+@pytest.mark.parametrize("crop", [8, None])
+def test_a_margin_is_the_trial_around_the_crop_and_zeros_beyond_it(crop):
+    inputs, padded = draw(crop=crop, margin=3).inputs, np.pad(PLAIN, ((0, 0), (0, 0), (3, 3)))
+    np.testing.assert_array_equal(inputs[..., 3:-3], draw(crop=crop).inputs)
+    starts = (inputs[:, 0, 3] % 100 - 1).astype(int)
+    expected = [x[:, at : at + (crop or 20) + 6] for x, at in zip(padded, starts, strict=True)]
+    np.testing.assert_array_equal(inputs, expected)
+
+
+def test_an_epoch_has_its_least_steps_however_few_the_trials():
+    sampler = Sampler(3, 16, least_steps=20)
+    assert [int(sampler.steps(np.int32(count))) for count in (10, 320, 5000)] == [20, 20, 313]
+
+
+def test_label_smoothing_spreads_its_share_over_the_classes():
+    np.testing.assert_allclose(draw(label_smoothing=0.3).targets, 0.7 * ONE_HOT + 0.1, atol=1e-6)
 
 
 def test_partners_are_all_and_only_those_that_a_plain_search_allows():

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, Protocol
 
 import jax
@@ -13,10 +14,10 @@ from eegfuse.models.base import Variables
 from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, LaneResult, padded
 from eegfuse.training.runtime.programs import Arrangement, Programs
-from eegfuse.training.stage import merged
 from eegfuse.training.stopping import DONE, FAILED
 
 _ROUND_SECONDS = 1.0
+_TRAINING_TRIALS_SCORED = 256
 
 
 @dataclass
@@ -107,15 +108,19 @@ class Chunk:
         leaves, snapshot.state = snapshot.state, None
         if leaves is None:
             return programs.start[number](snapshot.variables)
-        return jax.tree.unflatten(jax.tree.structure(programs.states[number]), leaves)
+        like = programs.states[number]
+        if len(leaves) < len(jax.tree.leaves(like)):  # eegfuse 0.1 kept no best state of the optimiser
+            state = jax.tree.unflatten(jax.tree.structure(like._replace(best_optimiser=None)), leaves)
+            return state._replace(best_optimiser=state.optimiser)
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def _close_stage(self, number: int, state: fit.StageState) -> None:
         stage = self.context.programs.stages[number]
-        kept = state._replace(optimiser=None, best=None)
+        kept = state._replace(optimiser=None, best=None, best_optimiser=None)
         for snapshot, own in zip(self.snapshots, self._unstacked(kept), strict=True):
             snapshot.stage = number + 1
             if snapshot.failure is None:
-                snapshot.variables = merged(snapshot.variables, own.variables, stage.scope)
+                snapshot.variables = stage.returned(snapshot.variables, own.variables)
                 snapshot.histories[stage.name] = own.history[: own.progress.epoch]
                 if own.progress.phase == FAILED:
                     snapshot.failure = (
@@ -134,23 +139,42 @@ class Chunk:
             raise Stopped
 
     def _finish(self) -> None:
-        context = self.context
-        predict = context.programs.compiled("predict", 0, context.arrangement)
-        length = context.programs.sizes.test
-        tests = self._stacked([(padded(lane.test, length), np.int32(len(lane.test))) for lane in self.lanes])
-        variables = self._variables()
+        context, variables = self.context, self._variables()
+        context.programs.compiled("predict", 0, context.arrangement)  # so that compiling is not timed
         began = time.monotonic()
-        all_probabilities = np.array(predict((variables, *tests), (context.signal,)))
+        tests = self._predicted(variables, [lane.test for lane in self.lanes])
         seconds = (time.monotonic() - began) / max(1, sum(len(lane.test) for lane in self.lanes))
-        for lane, snapshot, rows in zip(self.lanes, self.snapshots, all_probabilities, strict=False):
-            rows = rows[: len(lane.test)]
-            if snapshot.failure is None and not np.isfinite(rows).all():
+        samples = [
+            np.random.default_rng(0).permutation(len(lane.train))[:_TRAINING_TRIALS_SCORED]
+            for lane in self.lanes
+        ]
+        fits = self._predicted(
+            variables, [lane.train[at] for lane, at in zip(self.lanes, samples, strict=True)]
+        )
+        for lane, snapshot, test, at, fitted in zip(
+            self.lanes, self.snapshots, tests, samples, fits, strict=True
+        ):
+            if snapshot.failure is None and not np.isfinite(test.probabilities).all():
                 snapshot.failure = "its predictions are NaN"
             result = LaneResult(
-                snapshot.variables, rows, snapshot.histories, snapshot.failure, snapshot.seconds, seconds
-            )
+                snapshot.variables, test.probabilities, snapshot.histories, snapshot.failure,
+                snapshot.seconds, seconds, test.branches,
+                train_accuracy=float(np.mean(fitted.probabilities.argmax(axis=1) == lane.labels[at])),
+                train_chance=float(np.bincount(lane.labels[at]).max() / len(at)),
+            )  # fmt: skip
             context.store.save_result(lane, result)
             context.report(lane, 1.0)
+
+    def _predicted(self, variables: Variables, rows: Sequence[np.ndarray]) -> list[Any]:
+        """Each lane's `fit.Predicted` for its `rows`, in as many calls as the program's length makes it."""
+        context, length = self.context, self.context.programs.sizes.test
+        predict, pieces = context.programs.compiled("predict", 0, context.arrangement), []
+        for first in range(0, max(1, *map(len, rows)), length):
+            own = [each[first : first + length] for each in rows]
+            indices = self._stacked([(padded(each, length), np.int32(len(each))) for each in own])
+            pieces.append(jax.device_get(predict((variables, *indices), (context.signal,))))
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
+        return [jax.tree.map(itemgetter((at, slice(len(each)))), whole) for at, each in enumerate(rows)]
 
     def _report(self, number: int, epochs: Sequence[int]) -> None:
         """Reports each lane as that many epochs into stage `number`."""

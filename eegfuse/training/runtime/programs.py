@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from eegfuse.data.trials import Layout
 from eegfuse.training import fit
-from eegfuse.training.method import Method
+from eegfuse.training.method import TRACED_SETTINGS, Method
 from eegfuse.training.runtime import traces
 from eegfuse.training.runtime.compiling import quick_jit
 from eegfuse.training.runtime.device_trials import SharedTrials
@@ -79,9 +79,10 @@ class Programs:
         self.model, self.stages, self.sizes = method.model(layout), method.stages(layout), sizes
         index, count, rate = _shaped(sizes.train), _shaped(), _shaped(dtype=np.float32)
         seed = _shaped(2, dtype=np.uint32)
-        self._lane = fit.LaneInputs(index, index, index, count, count, seed, rate, rate, rate)  # type: ignore[arg-type]
+        self._lane = fit.LaneInputs(index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS))  # type: ignore[arg-type]
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self.initialise = quick_jit(partial(fit.initialise, self.model, trial_shape=sizes.signal[1:]))
+        self.branches = method.branch_names()
         self.variables = jax.eval_shape(self.initialise, self._lane)
         self.start = [quick_jit(partial(fit.start, stage)) for stage in self.stages]
         self.states = [jax.eval_shape(start, self.variables) for start in self.start]
@@ -98,11 +99,16 @@ class Programs:
             if key not in self._compiled:
                 jit, function, arguments = self.program(name, number, arrangement)
                 if self._identity and len(arrangement.devices) == 1:
-                    like = self.states[number] if name == "advance" else 0
+                    like = {"advance": lambda: self.states[number], "predict": self._predicted}.get(
+                        name, int
+                    )()
                     identity = repr((self._identity, name, number, arrangement.mode))
                     function = traces.recalled(function, arguments, like, identity)
                 self._compiled[key] = jit(function).lower(*arguments).compile()
         return self._compiled[key]
+
+    def _predicted(self) -> fit.Predicted:
+        return fit.Predicted(0, dict.fromkeys(self.branches, 0))  # type: ignore[arg-type]
 
     def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
         """The `jit` that suits a program, its function, and the shapes of its arguments."""
