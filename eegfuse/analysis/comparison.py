@@ -51,7 +51,7 @@ def comparison_table(groups: Sequence[Sequence[Scored]]) -> Table | None:
     note = (
         "Both tests are two-sided, and Holm's correction covers this table's rows. Wilcoxon's test, over "
         "subjects, speaks for new subjects; it needs six to reach 0.05. McNemar's, over trials, speaks for "
-        "these subjects only."
+        "these subjects and these trained models only."
     )
     return Table("comparison", "Paired tests", columns, rows, note)
 

@@ -46,23 +46,37 @@ def chance_threshold(n_trials: int, chance: float, level: float = LEVEL) -> floa
 
 
 def wilcoxon(first: Values, second: Values, alternative: str = "two-sided") -> float:
-    """The p-value of the signed-rank test on paired scores, one pair a subject."""
-    from scipy import stats
+    """The exact p-value of the signed-rank test on paired scores, one pair a subject.
+
+    Accuracies often tie. SciPy then approximates from 14 pairs on, and rejects too often.
+    """
+    from scipy.stats import rankdata
 
     differences = np.round(np.subtract(first, second), 9)  # or rounding errors would break ties
     differences = differences[differences != 0]
-    if len(differences) < 2:
-        favoured = {"greater": differences > 0, "less": differences < 0}.get(alternative, [])
-        return 0.5 if np.any(favoured) else 1.0
-    return float(stats.wilcoxon(differences, alternative=alternative).pvalue)
+    ranks = np.rint(2 * rankdata(np.abs(differences))).astype(int)  # doubled, since ties make halves
+    null = np.zeros(ranks.sum() + 1)  # the chance of each sum of the positive ranks, if signs are random
+    null[0] = 1
+    for rank in ranks:
+        null = (null + np.roll(null, rank)) / 2
+    observed = ranks[differences > 0].sum()
+    greater, less = null[observed:].sum(), null[: observed + 1].sum()
+    tails = {"greater": greater, "less": less, "two-sided": 2 * min(greater, less)}
+    return min(1.0, float(tails[alternative]))
 
 
 def mcnemar(first: Values, second: Values) -> float:
-    """The exact two-sided p-value, from each trial's share of seeds that got it right in either run."""
-    from scipy.stats import binomtest
+    """The two-sided p-value for equal accuracy, from each trial's share of seeds that got it right.
 
-    wins, losses = int(np.greater(first, second).sum()), int(np.less(first, second).sum())
-    return float(binomtest(wins, wins + losses).pvalue) if wins + losses else 1.0
+    A trial counts for the better run by the difference of the shares, so equal runs expect equal counts with
+    any numbers of seeds. With one seed each this is McNemar's exact test; with more it is conservative.
+    """
+    from scipy.special import betainc
+
+    differences = np.subtract(first, second, dtype=float)
+    fewer, more = sorted([differences.clip(min=0).sum(), -differences.clip(max=0).sum()])
+    # The binomial tail, in the form that takes fractional counts.
+    return min(1.0, 2 * float(betainc(more, fewer + 1, 0.5))) if more else 1.0
 
 
 def holm(p_values: Values) -> Float[np.ndarray, " values"]:

@@ -53,6 +53,14 @@ def test_wilcoxon_on_known_cases():
     ]
 
 
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+def test_wilcoxon_agrees_with_scipy_where_that_is_exact(alternative):
+    rng = np.random.default_rng(0)
+    for differences in (rng.normal(0.3, 1, 25), np.array([1, 1, 2, -2, 3, 3, 3])):
+        expected = stats.wilcoxon(differences, alternative=alternative).pvalue
+        assert statistics.wilcoxon(differences, 0 * differences, alternative) == pytest.approx(expected)
+
+
 def test_mcnemar_counts_only_disagreements():
     first, second = [1] * 9 + [0], [0] * 9 + [1]
     agreed = [1] * 50 + [0] * 50
