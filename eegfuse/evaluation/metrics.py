@@ -23,7 +23,7 @@ def class_scores(labels: Labels, predictions: Labels, probabilities: Probabiliti
     from sklearn.metrics import auc, precision_recall_fscore_support
 
     precision, recall, f1, _ = precision_recall_fscore_support(
-        labels, predictions, labels=np.arange(probabilities.shape[1]), zero_division=np.nan
+        labels, predictions, labels=np.arange(probabilities.shape[1]), average=None, zero_division=np.nan
     )
     areas = [np.nan if curve is None else auc(*curve) for curve in roc_curves(labels, probabilities)]
     return ClassScores(precision, recall, f1, np.array(areas))
