@@ -157,8 +157,10 @@ BCIIV2A = Benchmark(
     tasks={"imagined_four": Task(CLASSES, len(CHANNELS))},
     mirrors=(
         "https://lampx.tugraz.at/~bci/database/001-2014/",
-        "http://bnci-horizon-2020.eu/database/data-sets/001-2014/",
+        "https://data.nemar.org/nm000139/v1.0.3/sourcedata/",
+        "http://bnci-horizon-2020.eu/database/data-sets/001-2014/",  # redirects to wherever Graz keeps them
     ),
+    file_bytes=lambda name: 779_873_919 // 18,
     checksums=lambda: CHECKSUMS,
     find=_find,
     parts=_parts,

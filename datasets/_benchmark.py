@@ -46,7 +46,9 @@ class Benchmark:
     )
     # (task, parts at hand) -> whether they hold every class.
     suffices: Callable[[str, list[Part]], bool] = lambda task, parts: bool(parts)
-    # Raises InputError for a download that has no published checksum and does not look whole.
-    check_download: Callable[[Path], None] | None = None
+    # About how large the download of that name is.
+    file_bytes: Callable[[str], int] = lambda name: 0
+    # False where release 0.1 knew no checksums: the builds that it made from downloads keep their names.
+    downloads_named_by_content: bool = True
     event_codes: Mapping[str, str] = field(default_factory=dict)  # other spellings of the classes
     oddities: Mapping[str, str] = field(default_factory=dict)  # by subject

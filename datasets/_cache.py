@@ -5,7 +5,7 @@ from pathlib import Path
 
 from eegfuse.data.recording import Corpus, Recording
 from eegfuse.errors import InputError
-from eegfuse_datasets._plan import Plan
+from eegfuse_datasets._plan import Plan, checksum_notes
 from eegfuse_datasets._store import built_folder, read_index, read_recordings
 
 
@@ -23,14 +23,24 @@ def open_benchmark(plan: Plan, root: Path, downloads: Path) -> Corpus:
         for folder, index in indexes.items():
             yield from read_recordings(folder, index)
 
+    checksums = {name: digest for index in indexes.values() for name, digest in index["checksums"].items()}
     return Corpus(
         name=plan.benchmark.name,
         read=read,
         classes=plan.benchmark.tasks[plan.task].classes,
         protocol=plan.benchmark.protocol,
-        checksums={name: digest for index in indexes.values() for name, digest in index["checksums"].items()},
-        notes=plan.notes,
+        checksums=checksums,
+        notes=(*plan.notes, *_unverified_downloads(plan, checksums)),
     )
+
+
+def _unverified_downloads(plan: Plan, checksums: dict[str, str]) -> list[str]:
+    """Release 0.1 built HGD from downloads that it could not verify."""
+    if plan.originals:
+        return []
+    published = plan.benchmark.checksums()
+    strange = [name for name, digest in checksums.items() if digest != published[name]]
+    return checksum_notes(plan.benchmark, strange)
 
 
 def _build(plans: list[Plan], root: Path, downloads: Path) -> None:

@@ -11,6 +11,7 @@ from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
 from eegfuse_datasets import _edf
 from eegfuse_datasets._benchmark import Benchmark, Part, Task
+from eegfuse_datasets._hgd_checksums import CHECKSUMS, SIZES
 from eegfuse_datasets._sources import Facts, OriginalFile, find
 
 # fmt: off
@@ -119,12 +120,16 @@ HGD = Benchmark(
     n_subjects=14,
     protocol="sessions",
     tasks={"motor44": Task(CLASSES, len(MOTOR_CHANNELS)), "all128": Task(CLASSES, _N_ELECTRODES)},
-    mirrors=("https://web.gin.g-node.org/robintibor/high-gamma-dataset/raw/master/data/",),
-    checksums=dict,
+    mirrors=(
+        "https://data.nemar.org/nm000172/v1.0.3/sourcedata/",
+        "https://web.gin.g-node.org/robintibor/high-gamma-dataset/raw/master/data/",  # cannot resume
+    ),
+    checksums=lambda: CHECKSUMS,
+    file_bytes=SIZES.__getitem__,
     find=_find,
     parts=_parts,
     read=_read,
     available=_available,
-    check_download=_edf.check_edf,
+    downloads_named_by_content=False,
     oddities={"14": "about half of the sensors lose their signal in the test file"},
 )

@@ -106,10 +106,11 @@ PHYSIONET = Benchmark(
     protocol="cross_subject",
     tasks={task: Task(_classes(runs), len(CHANNELS)) for task, runs in _RUNS.items()},
     mirrors=(
+        "https://physionet-open.s3.amazonaws.com/eegmmidb/1.0.0/",  # reported to be far faster
         "https://physionet.org/files/eegmmidb/1.0.0/",
-        "https://physionet-open.s3.amazonaws.com/eegmmidb/1.0.0/",
     ),
     checksums=_checksums,
+    file_bytes=lambda name: 2_570_000,
     find=_find,
     parts=_parts,
     read=_read,

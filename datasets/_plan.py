@@ -45,7 +45,7 @@ class Plan:
     @property
     def config_name(self) -> str:
         """Follows from the content of the files, so a changed file can never meet an old build."""
-        published = self.benchmark.checksums()
+        published = self.benchmark.checksums() if self.benchmark.downloads_named_by_content else {}
         contents = [
             (name, self.originals[name].sha256 if self.originals else published.get(name))
             for name in self.files
@@ -157,7 +157,8 @@ def _local_plan(
         notes.append(f"Subjects left out for lack of the runs of {task}: {_list(left_out)}.")
     names = [name for part in parts for name in part.files]
     originals = {name: _choose_copy(benchmark, name, copies[name], facts) for name in names}
-    notes += _checksum_notes(benchmark, originals, facts)
+    strange = [name for name, file in originals.items() if not _is_published(benchmark, name, file, facts)]
+    notes += checksum_notes(benchmark, strange)
     return Plan(benchmark, task, tuple(parts), originals, notes=tuple(notes))
 
 
@@ -184,8 +185,8 @@ def _choose_copy(benchmark: Benchmark, name: str, sources: list[OriginalFile], f
     return candidates[0]
 
 
-def _checksum_notes(benchmark: Benchmark, originals: Mapping[str, Original], facts: Facts) -> list[str]:
-    strange = [name for name, file in originals.items() if not _is_published(benchmark, name, file, facts)]
+def checksum_notes(benchmark: Benchmark, strange: Sequence[str]) -> list[str]:
+    """Warnings for the files that are not known to be the published ones."""
     published = benchmark.checksums()
     groups = {
         "differs from the published one": [name for name in strange if name in published],

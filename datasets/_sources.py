@@ -1,6 +1,5 @@
 """Original files on disk, loose or zipped: finding them, and remembering what they hold."""
 
-import hashlib
 import os
 import re
 import shutil
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from eegfuse.errors import InputError
-from eegfuse.files import read_json, write_json
+from eegfuse.files import read_json, sha256_of, write_json
 
 _FACTS_VERSION = 1
 # A file can change twice within one tick of its file system's clock, and FAT's tick is two seconds.
@@ -67,7 +66,7 @@ class OriginalFile:
 
 def sha256(source: OriginalFile) -> str:
     with source.open() as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
+        return sha256_of(stream)
 
 
 class Facts:

@@ -1,20 +1,25 @@
 """Downloads, against servers that these tests start on loopback."""
 
 import hashlib
+import json
 import shutil
 import socket
 import subprocess
 import sys
 import threading
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
 from eegfuse.errors import InputError
 from eegfuse_datasets import _download, load
-from eegfuse_datasets._bciiv2a import CHECKSUMS
+from eegfuse_datasets._bciiv2a import BCIIV2A
+from eegfuse_datasets._hgd import HGD
+from eegfuse_datasets._physionet import PHYSIONET
 from tests import standins
 
 
@@ -28,19 +33,26 @@ class Handler(BaseHTTPRequestHandler):
         path = self.server.folder / self.path[1:]
         if fault == "hang up":
             return
+        if fault == "slow":
+            self.server.closing.wait()
+            return
+        if isinstance(fault, dict):  # busy, with these headers
+            self.send_response_only(503)
+            for header in fault.items():
+                self.send_header(*header)
+            self.end_headers()
+            return
         if isinstance(fault, int) or not path.exists():
             self.send_error(fault or 404)
             return
         content = path.read_bytes()
-        tag = f'"{hashlib.sha256(content).hexdigest()}"'
         content = {"wrong": content[::-1], "short": content[:-10]}.get(fault, content)
-        if fault == "no ranges" or self.headers.get("If-Range", tag) != tag:
+        if fault == "no ranges":
             start = 0
         if start >= len(content):
             self.send_error(416)
             return
         self.send_response(206 if start else 200)
-        self.send_header("ETag", tag)
         self.send_header("Content-Length", len(content) - start)
         if start:
             self.send_header("Content-Range", f"bytes {start}-{len(content) - 1}/{len(content)}")
@@ -55,12 +67,13 @@ class Handler(BaseHTTPRequestHandler):
 @contextmanager
 def serving(folder):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.folder, server.faults, server.requests = folder, [], []
+        server.folder, server.faults, server.requests, server.closing = folder, [], [], threading.Event()
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield server
         finally:
+            server.closing.set()
             server.shutdown()
 
 
@@ -73,8 +86,16 @@ def dead_url(tmp_path, monkeypatch):
         monkeypatch.setenv("EEGFUSE_DOWNLOAD_URL", url)
         monkeypatch.setenv("EEGFUSE_CACHE_DIR", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(_download, "_PAUSES", (0, 0))
         yield url
+
+
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    """The downloader's pauses, which pass on a clock of its own."""
+    slept = []
+    monkeypatch.setattr(_download, "sleep", lambda seconds: seconds and slept.append(seconds))
+    monkeypatch.setattr(_download, "monotonic", lambda: sum(slept))
+    return slept
 
 
 @pytest.fixture(scope="module")
@@ -88,8 +109,10 @@ def published(tmp_path_factory):
 
 @pytest.fixture
 def server(published, monkeypatch):
-    for path in published.glob("*.mat"):
-        monkeypatch.setitem(CHECKSUMS, path.name, hashlib.sha256(path.read_bytes()).hexdigest())
+    for benchmark, pattern in ((BCIIV2A, "*.mat"), (HGD, "*/*.edf")):
+        for path in published.glob(pattern):
+            name = path.relative_to(published).as_posix()
+            monkeypatch.setitem(benchmark.checksums(), name, hashlib.sha256(path.read_bytes()).hexdigest())
     with serving(published) as server:
         yield server
 
@@ -129,13 +152,13 @@ def test_a_server_that_ignores_ranges_sends_the_whole_file_again(server):
 
 
 def test_the_next_command_resumes(server, tmp_path):
-    server.faults += ["break", 503, 503]
+    server.faults += ["break"] + [503] * 7
     with pytest.raises(InputError, match="HTTP 503"):
         fetch(server)
     assert not list(tmp_path.glob("cache/downloads/*/*.mat"))
     size = (tmp_path / "cache/downloads/bciiv2a/A01T.mat.part").stat().st_size
     fetch(server)
-    assert server.requests[3] == ("/A01T.mat", size)
+    assert server.requests[8] == ("/A01T.mat", size)
 
 
 @pytest.mark.parametrize(
@@ -147,22 +170,10 @@ def test_bad_bytes_in_the_cache_are_fetched_again(server, tmp_path, name, size):
     fetch(server)
 
 
-def test_halves_of_two_versions_of_a_file_are_not_joined(server, tmp_path):
-    server.folder = standins.write_hgd(tmp_path / "own", [1], small=True)
-    server.faults += ["break", 404]
-    with pytest.raises(InputError, match="HTTP 404"):
-        fetch(server, "hgd")
-    standins.write_hgd_edf(server.folder / "train/1.edf", standins.hgd_session(2, "train", 6))
-    fetch(server, "hgd")
-
-
-@pytest.mark.parametrize(
-    ("name", "fault", "message"),
-    [("bciiv2a", "wrong", "SHA-256"), ("hgd", "wrong", "EDF header"), ("hgd", "short", "cut short")],
-)
-def test_a_wrong_file_is_refused_and_not_kept(server, tmp_path, name, fault, message):
+@pytest.mark.parametrize(("name", "fault"), [("bciiv2a", "wrong"), ("hgd", "wrong"), ("hgd", "short")])
+def test_a_wrong_file_is_refused_and_not_kept(server, tmp_path, name, fault):
     server.faults.append(fault)
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match="SHA-256"):
         fetch(server, name)
     assert not [path for path in tmp_path.glob("cache/**/[!.]*") if path.is_file()]
 
@@ -175,17 +186,114 @@ def test_the_second_mirror_takes_over(server, dead_url, fault):
     assert (len(first.requests), len(server.requests)) == (1, 2)
 
 
-def test_a_host_that_never_answers_is_given_up(monkeypatch):
-    monkeypatch.setattr(_download, "_FIRST_ANSWER_SECONDS", 0.05)
+def download_one(tmp_path, *addresses):
+    _download.download(BCIIV2A, ["A01T.mat"], [f"{address}/" for address in addresses], tmp_path)
+
+
+def test_a_host_that_never_answers_is_given_up(monkeypatch, tmp_path):
+    monkeypatch.setattr(_download, "_DEADLINES", (0.05,))
     with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(InputError, match="no answer"):
-        load("bciiv2a", download_url=f"http://127.0.0.1:{silent.getsockname()[1]}")
+        download_one(tmp_path, f"http://127.0.0.1:{silent.getsockname()[1]}")
+
+
+def test_a_slow_first_answer_is_asked_for_again(server, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(_download, "_DEADLINES", (0.5, 30))
+    server.faults.append("slow")
+    download_one(tmp_path, server.url)
+    assert len(server.requests) == 2
+    assert "no answer. Trying again" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("headers", "seconds"),
+    [
+        ({"Retry-After": "120"}, 120),
+        ({"Retry-After": "Mon, 01 Jan 2001 00:01:30 GMT", "Date": "Mon, 01 Jan 2001 00:00:00 GMT"}, 90),
+        ({"Retry-After": "Mon, 01 Jan 2001 00:01:30 GMT"}, 0.25),
+        ({"Retry-After": "soon"}, 0.25),
+        ({"Retry-After": "-5"}, 0.25),
+    ],
+)
+def test_it_waits_as_long_as_a_busy_server_asks(server, pauses, tmp_path, headers, seconds):
+    server.faults.append(headers)
+    download_one(tmp_path, server.url)
+    assert pauses == [seconds]
+
+
+def test_other_mirrors_are_tried_while_one_is_busy(server, pauses, tmp_path):
+    server.faults.append({"Retry-After": "120"})
+    with serving(tmp_path / "empty") as lacking:
+        download_one(tmp_path, server.url, lacking.url)
+    assert (len(server.requests), len(lacking.requests), pauses) == (2, 1, [120])
+
+    server.faults.append({"Retry-After": "120"})
+    with serving(server.folder) as other:
+        download_one(tmp_path / "again", server.url, other.url)
+    assert (len(server.requests), len(other.requests), pauses) == (3, 1, [120])
+
+
+def test_a_wait_of_hours_is_left_to_the_user(server, pauses, tmp_path):
+    server.faults.append({"Retry-After": "7200"})
+    with pytest.raises(InputError, match="120 minutes"):
+        download_one(tmp_path, server.url)
+    assert (len(server.requests), pauses) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "subjects", "size"),
+    [
+        ("hgd", None, "13.8 GB"),
+        ("hgd", ["1"], "491 MB"),
+        ("physionet", None, "840 MB"),
+        ("bciiv2a", None, "780 MB"),
+    ],
+)
+def test_the_size_is_said_before_the_first_byte(capsys, name, subjects, size):
+    with pytest.raises(InputError, match="no connection"):
+        load(name, subjects=subjects)
+    assert f"about {size}," in capsys.readouterr().err
+
+
+def test_too_little_room_is_said_first(dead_url, tmp_path, capsys):
+    with pytest.raises(InputError):
+        _download.download(
+            replace(HGD, file_bytes=lambda _: 10**18), ["test/1.edf"], [f"{dead_url}/"], tmp_path
+        )
+    assert "will not fit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("dataset", "first_hosts"),
+    [
+        (BCIIV2A, ["lampx.tugraz.at", "data.nemar.org"]),
+        (HGD, ["data.nemar.org", "web.gin.g-node.org"]),
+        (PHYSIONET, ["physionet-open.s3.amazonaws.com", "physionet.org"]),
+    ],
+)
+def test_each_benchmark_has_two_hosts_and_a_checksum_for_every_download(dataset, first_hosts):
+    assert [urlsplit(address).hostname for address in dataset.mirrors[:2]] == first_hosts
+    for subject in range(1, dataset.n_subjects + 1):
+        for part in (part for task in dataset.tasks for part in dataset.parts(str(subject), task)):
+            assert all(len(dataset.checksums()[name]) == 64 for name in part.files)
+
+
+def test_hgd_as_release_0_1_built_it_from_unverified_downloads_opens_with_a_warning(server, tmp_path):
+    fetch(server, "hgd")
+    contents = json.dumps([["train/1.edf", None], ["test/1.edf", None]])
+    name_in_0_1 = f"motor44_{hashlib.sha256(contents.encode()).hexdigest()[:16]}"
+    assert (tmp_path / "cache/datasets/eegfuse_hgd" / name_in_0_1).is_dir()
+    HGD.checksums()["test/1.edf"] = "0" * 64  # the fixture puts it back
+    (note,) = fetch(server, "hgd").notes
+    assert note.endswith("(differs from the published one), used all the same: test/1.edf.")
+    assert len(server.requests) == 2
 
 
 def test_offline_it_says_where_to_get_the_files_and_how_to_try_the_demo(dead_url):
     command = [sys.executable, "-m", "launch.prepare"]
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert result.returncode == 1
-    assert result.stderr.startswith("Error: Cannot download BCI Competition IV-2a")
+    assert "Error: Cannot download BCI Competition IV-2a" in result.stderr
+    assert "Traceback" not in result.stderr
     for words in (
         f"{dead_url}/A01T.mat: no connection",
         "bnci-horizon-2020.eu",
