@@ -9,8 +9,9 @@ import ast
 import difflib
 import runpy
 import sys
-from importlib.metadata import version
 from pathlib import Path
+
+import eegfuse
 
 _FIRST = ("train", "sweep", "inspect", "report", "audit", "predict")
 
@@ -37,7 +38,7 @@ def main() -> None:
     if name in ("help", "--help", "-h"):
         print(_overview())
     elif name == "--version":
-        print(f"eegfuse {version('eegfuse')}")
+        print(f"eegfuse {eegfuse.__version__}")
     elif name in commands():
         sys.argv = [name, *arguments]
         runpy.run_module(f"launch.{name}", run_name="__main__", alter_sys=True)

@@ -4,11 +4,12 @@ from typing import Any
 
 from absl import flags
 
-import eegfuse_datasets
 from launch import _sources, _values
 
-DATASET = flags.DEFINE_enum(
-    "dataset", "bciiv2a", eegfuse_datasets.NAMES, "`recordings` is your own files; `demo` is simulated."
+DATASET = flags.DEFINE_string(
+    "dataset",
+    "bciiv2a",
+    "bciiv2a, hgd, physionet, moabb:NAME, demo (simulated) or recordings (your own files).",
 )
 _DATA_DIR = flags.DEFINE_string(
     "data_dir", None, "Original files that you already have. It is only read, and nothing is downloaded."

@@ -26,8 +26,13 @@ _CHANNELS = flags.DEFINE_list("channels", "all", "Electrodes by name, or the set
 _BAND = flags.DEFINE_string("band", None, "A band-pass in Hz ahead of the method's own filters, as 8,30.")
 _ALIGN = flags.DEFINE_bool("align", False, "Whiten each session by its own unlabelled trials.")
 _PROTOCOL = flags.DEFINE_enum("protocol", None, PROTOCOLS, "How trials are split [the dataset's usual way].")
-_FOLDS = flags.DEFINE_integer("folds", None, "Folds of kfold [5] or of cross_subject [one a subject].")
+_FOLDS = flags.DEFINE_integer(
+    "folds", None, "Folds of kfold [5], pooled_trials [10] or cross_subject [one a subject]."
+)
 _TEST_SUBJECTS = flags.DEFINE_string("test_subjects", None, "cross_subject: hold out just these, together.")
+_TEST_SESSIONS = flags.DEFINE_string(
+    "test_sessions", None, "sessions: test on just these, such as 4,5, and train on the others."
+)
 _SEEDS = flags.DEFINE_integer("seeds", 1, "How many times to repeat each fit; results are means over them.")
 _EPOCHS = flags.DEFINE_integer(
     "epochs", None, "A cap on the epochs of every stage. --set epochs=N sets them."
@@ -53,6 +58,7 @@ def experiment(model: str) -> Experiment:
         protocol=_PROTOCOL.value,
         folds=_FOLDS.value,
         test_subjects=_values.subjects(_TEST_SUBJECTS.value, "test_subjects"),
+        test_sessions=_values.subjects(_TEST_SESSIONS.value, "test_sessions"),
         seeds=_SEEDS.value,
         epochs=_EPOCHS.value,
         channels=tuple(_CHANNELS.value),
@@ -93,7 +99,7 @@ def pretraining_source(target: Mapping[str, Any]) -> Corpus | Run | None:
     if name in ("others", target["name"]):
         dropped = ("subjects", "classes") if "task" in chosen else ("subjects",)
         return _sources.load({key: value for key, value in target.items() if key not in dropped} | chosen)
-    if name in eegfuse_datasets.NAMES:
+    if name in eegfuse_datasets.NAMES or (name or "").startswith("moabb:"):
         return _sources.load({"name": name} | chosen)
     if chosen:
         raise InputError("--pretrain_data_dir and --pretrain_task need --pretrain to name a dataset.")

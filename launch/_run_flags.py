@@ -50,7 +50,7 @@ def same_data(
     corpus = _sources.load(source)
     then, now = identity["checksums"], corpus.checksums
     changed = [name for name in then if then[name] not in now.values()]
-    changed += [name for name in now if now[name] not in then.values()]
+    changed += [name for name, digest in corpus.signal_checksums.items() if digest not in then.values()]
     if changed:
         raise InputError(
             f"This is not the data that the run was trained on: {changed[0]} is missing, new or changed. "

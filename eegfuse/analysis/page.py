@@ -3,11 +3,11 @@
 import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
+from eegfuse import __version__
 from eegfuse.analysis.tables import Table
 from eegfuse.files import atomic_path, write_text
 
@@ -53,5 +53,5 @@ def write_page(title: str, sections: Sequence[Section], out: Path) -> None:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.tests |= {"table": lambda b: isinstance(b, Table), "remark": lambda b: isinstance(b, Remark)}
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    page = template.render(title=title, sections=sections, folder=folder.name, version=version("eegfuse"))
+    page = template.render(title=title, sections=sections, folder=folder.name, version=__version__)
     write_text(out, page)
