@@ -1,7 +1,7 @@
 """Pure functions that train and apply one lane. `vmap`, `lax.map` and sharding go outside them.
 
 Loops have traced bounds: a lane takes only the steps that its own trials need, and one compiled program
-serves any number of epochs. Under `vmap` that turns into a mask a lane.
+serves any number of epochs. Under `vmap`, all lanes step together and each has its own stop mask.
 """
 
 from collections.abc import Callable, Sequence
@@ -121,14 +121,34 @@ def advance(
     rows, labels, groups = (jnp.roll(each, -first) for each in (lane.rows, lane.labels, lane.groups))
     rows = jnp.arange(len(rows)) if stage.frozen else rows
 
+    def is_running(state: StageState) -> Array:
+        return (state.progress.phase < DONE) & (state.progress.epoch < last)
+
     def epoch(state: StageState) -> StageState:
         searching = (state.progress.phase == SEARCH) & (stage.stop.patience > 0)
         pool = Pool(source, rows, labels, groups, jnp.where(searching, lane.n_train, stop - first))
         key = jax.random.fold_in(lane.key(1 + number), state.progress.epoch)
-        state, train_loss = _train_epoch(stage, state, lane, pool, key)
-        return _close_epoch(stage, state, lane, pool, train_loss)
+        running = is_running(state)
+        state, train_loss = _train_epoch(stage, state, lane, pool, key, running)
+        return _close_epoch(stage, state, lane, pool, train_loss, running)
 
-    return jax.lax.while_loop(lambda s: (s.progress.phase < DONE) & (s.progress.epoch < last), epoch, state)
+    with jax.named_scope("epochs"):
+        return jax.lax.while_loop(lambda state: _in_any_lane(is_running(state)), epoch, state)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    """One condition for all vmapped lanes. With one for each, a loop would rewrite its whole state."""
+    return condition
+
+
+_in_any_lane.def_vmap(lambda size, batched, conditions: (_in_any_lane(conditions.any(axis=0)), False))
+
+
+def _replaced_if(condition: Array, new: Any, old: Any) -> Any:
+    """`where`, but free unless some lane's condition holds. A loop works in place; `cond` copies."""
+    trips = _in_any_lane(condition).astype(jnp.int32)
+    return jax.lax.fori_loop(0, trips, lambda _, kept: optax.tree.where(condition, new, kept), old)
 
 
 def _span(stage: Stage, lane: LaneInputs) -> tuple[Array | int, Array]:
@@ -166,7 +186,7 @@ def train_step(
 
 
 def _train_epoch(
-    stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, key: PRNGKeyArray
+    stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, key: PRNGKeyArray, running: Array
 ) -> tuple[StageState, Array]:
     order_key, steps_key = jax.random.split(key)
     order = pool.shuffled(order_key)
@@ -182,24 +202,28 @@ def _train_epoch(
         variables, moments, loss = train_step(stage, variables, moments, batch, lane, rate, dropout_key)
         return variables, moments, total + loss
 
-    variables, moments, total = jax.lax.fori_loop(
-        0, n_steps, step, (state.variables, state.optimiser, jnp.float32(0))
-    )
+    with jax.named_scope("steps"):
+        variables, moments, total = jax.lax.fori_loop(
+            0, n_steps * running, step, (state.variables, state.optimiser, jnp.float32(0))
+        )
     return state._replace(variables=variables, optimiser=moments), total / n_steps
 
 
 def _close_epoch(
-    stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, train_loss: Array
+    stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, train_loss: Array, running: Array
 ) -> StageState:
     scores = _validate(stage, state.variables, lane, pool) if stage.stop.patience else (jnp.nan,) * 3
     history = state.history.at[state.progress.epoch].set(jnp.array([train_loss, *scores[:2]]))
     progress, is_best, restore = after_epoch(stage.stop, state.progress, train_loss, *scores)
+    progress, history = optax.tree.where(running, (progress, history), (state.progress, state.history))
     state = state._replace(progress=progress, history=history)
     if state.best is None:
         return state
     now = state.variables, state.optimiser
-    best = optax.tree.where(is_best, now, (state.best, state.best_optimiser))
-    return StageState(*optax.tree.where(restore, best, now), best[0], progress, history, best[1])
+    best = _replaced_if(is_best & running, now, (state.best, state.best_optimiser))
+    with jax.named_scope("restoring"):
+        variables, optimiser = _replaced_if(restore & running, best, now)
+    return StageState(variables, optimiser, best[0], progress, history, best[1])
 
 
 def _validate(stage: Stage, variables: Variables, lane: LaneInputs, pool: Pool) -> tuple[Array, Array, Array]:
@@ -236,4 +260,5 @@ def in_batches(function: Callable[[Array], Any], first: Array | int, stop: Array
     empty = jax.tree.map(
         lambda one: jnp.zeros((size, *one.shape[1:]), one.dtype), jax.eval_shape(traced, offsets)
     )
-    return jax.lax.fori_loop(0, (stop - first + EVALUATION_BATCH - 1) // EVALUATION_BATCH, fill, empty)
+    with jax.named_scope("batches"):
+        return jax.lax.fori_loop(0, (stop - first + EVALUATION_BATCH - 1) // EVALUATION_BATCH, fill, empty)

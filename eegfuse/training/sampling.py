@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from eegfuse.layers.windows import cut_windows
 from eegfuse.models.base import Rate
 from eegfuse.training.augmentation import Augmentation, Strengths
 
@@ -79,7 +80,7 @@ class Sampler:
         return batch
 
     def _crops(self, key: PRNGKeyArray, source: Array, rows: Positions) -> Array:
-        _, n_channels, n_samples = source.shape
+        n_samples = source.shape[2]
         crop = min(self.crop or n_samples, n_samples)
         if self.margin:
             source = jnp.pad(source[rows], ((0, 0), (0, 0), (self.margin, self.margin)))
@@ -88,10 +89,7 @@ class Sampler:
             return jax.tree.map(lambda part: part.at[rows].get(mode="promise_in_bounds"), source)
         n_starts = (n_samples - crop) // self.crop_stride + 1
         starts = self.crop_stride * _below(key, jnp.full(rows.shape, n_starts))
-        size = (1, n_channels, crop + 2 * self.margin)
-        return jax.vmap(lambda row, start: jax.lax.dynamic_slice(source, (row, 0, start), size)[0])(
-            rows, starts
-        )
+        return cut_windows(source, rows, starts, crop + 2 * self.margin)
 
     def _recombined(self, key: PRNGKeyArray, pool: Pool, positions: Positions, share: Rate) -> Array:
         """Segment and recombine (Lotte 2015): each time segment comes from a random trial of the class."""

@@ -1,8 +1,11 @@
 """A lane's result depends on that lane alone, however it is run."""
 
+import threading
 from collections import Counter
 from copy import deepcopy
 from dataclasses import replace
+from itertools import groupby
+from unittest.mock import Mock
 
 import chex
 import jax
@@ -14,7 +17,7 @@ from eegfuse.evaluation.experiment import Experiment, folds_of, prepare_data
 from eegfuse.runs.progress import Estimate
 from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, lane_inputs
-from eegfuse.training.runtime import engine
+from eegfuse.training.runtime import chunk, engine
 from eegfuse.training.runtime.placement import Execution, place
 from eegfuse.training.runtime.programs import Arrangement, programs_for
 from eegfuse.training.stage import Optimiser, StopRule, merged
@@ -156,6 +159,92 @@ def test_a_lane_goes_on_from_its_snapshot(data, lanes, reference):
     assert 0 < shares[0] == pytest.approx(shares[1] / 2)  # it brings one epoch along, and trains the second
     assert shares == sorted(shares)
     assert_same(list(second.results.values()), reference[:1], tolerance=0)
+
+
+class Pausing(engine.MemoryStore):
+    def __init__(self):
+        super().__init__()
+        self.snapshots, self.pauses = {}, {}
+        self.save_snapshot, self.save_pause = self.snapshots.__setitem__, self.pauses.__setitem__
+        self.load_snapshot = lambda lane: deepcopy(self.snapshots.get(lane))
+        self.saved_stage = lambda lane: self.snapshots[lane].stage if lane in self.snapshots else 0
+
+
+def test_paused_lanes_go_on_as_if_unbroken_and_report_their_curves(data, lanes, reference):
+    store, curves = Pausing(), {}
+    arguments = (store, METHOD, data.layout, data.inputs, lanes, Execution("map"))
+    for until, epochs in ((0.25, 6), (0.25, 6), (0.5, 12)):
+        engine.train_into(*arguments, until=until, curves=lambda *said: curves.update({said[:2]: said[2]}))
+        assert not store.results
+        for lane, whole in zip(lanes, reference, strict=True):
+            np.testing.assert_array_equal(
+                store.pauses[lane].histories["head"], whole.histories["head"][:epochs]
+            )
+            np.testing.assert_array_equal(curves[lane, "head"], whole.histories["head"][:epochs])
+            assert np.abs(store.pauses[lane].probabilities - 0.5).max() > 0.1  # the head starts at zero
+    engine.train_into(*arguments)
+    assert_same([store.results[lane] for lane in lanes], reference, tolerance=0)
+
+
+def test_training_goes_on_while_a_checkpoint_is_written(data, lanes):
+    store, shares, trained_on, waits = engine.MemoryStore(), [], threading.Event(), []
+    store.save_snapshot = lambda lane, snapshot: waits.append(trained_on.wait(30))
+
+    def report(lane, share):
+        shares.append(share)
+        if len(shares) == 3:  # the start, the round that is being saved, and the next
+            trained_on.set()
+
+    execution = Execution(checkpoint_seconds=0)
+    engine.train_into(store, METHOD, data.layout, data.inputs, lanes[:1], execution, report=report)
+    assert waits[0]
+    store = engine.MemoryStore()
+    store.save_snapshot = Mock(side_effect=InputError("The disk is full."))
+    with pytest.raises(InputError, match="disk is full"):
+        engine.train_into(store, METHOD, data.layout, data.inputs, lanes[:1], execution)
+
+
+def test_vmapped_lanes_go_on_without_the_finished_ones(data, lanes, reference, monkeypatch):
+    widths, original = [], chunk.Chunk._checkpoint_if_due
+    monkeypatch.setattr(chunk, "_COMPILING_SECONDS", 0)
+    monkeypatch.setattr(chunk, "_ROUND_SECONDS", 0)
+    monkeypatch.setattr(
+        chunk.Chunk, "_checkpoint_if_due", lambda *own: (widths.append(len(own[1].history)), original(*own))
+    )
+    assert_same(train(data, lanes, "vmap"), reference)
+    assert [width for width, _ in groupby(widths)] == [3, 1, 3]
+
+
+def test_vmap_does_not_mask_the_state_between_epochs(data, lanes):
+    programs = engine.programs_of(METHOD, data.layout, data.inputs, lanes)
+    _, function, arguments = programs.program(
+        "advance", 0, Arrangement("vmap", 3, tuple(jax.local_devices()))
+    )
+    (epochs,) = (each for each in jax.make_jaxpr(function)(*arguments).eqns if each.primitive.name == "while")
+    assert epochs.params["cond_jaxpr"].out_avals[0].shape == ()
+
+
+def test_a_chunk_that_the_compiler_refuses_is_halved(data, lanes, monkeypatch):
+    def peak_bytes(arrangement):
+        if arrangement.width > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Ran out of memory in memory space hbm.")
+        return 1
+
+    programs, most = engine.programs_of(METHOD, data.layout, data.inputs, lanes), 30
+    monkeypatch.setattr(programs, "peak_bytes", peak_bytes)
+    assert place(programs, 90, Execution("vmap"))[0].width == 23
+    most = 0
+    with pytest.raises(InputError, match="Not even one lane fits on the device"):
+        place(programs, 90, Execution("vmap"))
+
+
+@pytest.mark.parametrize(("statistics", "width"), [({"bytes_limit": 40 * 2**30}, 30), (None, 4)])
+def test_a_gpu_is_never_given_the_hosts_memory(data, lanes, monkeypatch, statistics, width):
+    programs = engine.programs_of(METHOD, data.layout, data.inputs, lanes)
+    monkeypatch.setattr(programs, "peak_bytes", lambda arrangement: arrangement.width * 2**30)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: Mock(total=2**40))
+    gpu = Mock(platform="gpu", memory_stats=lambda: statistics)
+    assert place(programs, 60, Execution(), (gpu,))[0][:2] == ("vmap", width)
 
 
 def test_lanes_that_do_not_fit_together_run_in_chunks(data, lanes, reference):

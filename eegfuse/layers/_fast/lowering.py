@@ -9,19 +9,28 @@ from eegfuse.errors import InputError
 
 LOWERINGS = ("auto", "fft", "matmul", "native", "plain")
 DTYPES = ("float32", "bfloat16")
+TPU_LANES = 128  # a TPU holds an array in tiles of 8 by this many, and pads the rest
+
+# `with traced_for("tpu"):` makes the layers choose as they would there. `jit` traces anew for each value.
+traced_for = jax.make_user_context(None)
 
 
-def resolve(lowering: str, on_cpu: str = "matmul") -> str:
-    """Checks the name and decides "auto": the layer's own choice on a CPU, matrix products elsewhere.
+def platform() -> str:
+    """What the layers are being traced for: "cpu", "gpu" or "tpu"."""
+    return traced_for.value or jax.default_backend()
 
-    Accelerators run lanes under `vmap`, which keeps a matrix product a (batched) matrix product but turns a
+
+def resolve(lowering: str, on_cpu: str = "matmul", on_tpu: str = "matmul") -> str:
+    """Checks the name and decides "auto": the layer's own choice on a CPU or a TPU, matrix products on a GPU.
+
+    A GPU runs lanes under `vmap`, which keeps a matrix product a (batched) matrix product but turns a
     native convolution into a grouped one.
     """
     if lowering not in LOWERINGS:
         raise InputError(f"unknown lowering {lowering!r}: choose one of {', '.join(LOWERINGS)}")
     if lowering != "auto":
         return lowering
-    return on_cpu if jax.default_backend() == "cpu" else "matmul"
+    return {"cpu": on_cpu, "tpu": on_tpu}.get(platform(), "matmul")
 
 
 def compute_type(dtype: str) -> jnp.dtype:
@@ -39,7 +48,7 @@ def stored(x: Array) -> Array:
     each index, is not vectorised, and runs up to ten times slower. It drops `optimization_barrier` before
     fusing, but never fuses through a scatter, and one that adds zero in place costs nothing.
     """
-    if jax.default_backend() != "cpu" or x.size == 0:
+    if platform() != "cpu" or x.size == 0:
         return x
     return x.at[(np.zeros(2, np.int32),) * x.ndim].add(0, mode="promise_in_bounds")
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from eegfuse.layers._fast.lowering import platform
+
 
 def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
     """For programs that run once a lane. It halves a CPU's compile time or better."""
@@ -21,12 +23,15 @@ def one_thread_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=options)
 
 
-@cache
 def _where_known(**options: Any) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
+    return {name: value for name, value in options.items() if platform() == "cpu" and _is_known(name, value)}
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go, and losing one must not lose the others."""
     try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return {}
-    return options
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -10,6 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.layout import Format, Layout
 
 from eegfuse.layers._fast.spectra import Spectra, Transform
 from eegfuse.models.base import Model
@@ -36,17 +37,30 @@ class SharedTrials:
         waveforms = jax.ShapeDtypeStruct(shape, np.float32)
         return cls(transform, jax.eval_shape(transform, waveforms) if transform else waveforms)
 
+    def shapes_on(self, sharding: jax.sharding.Sharding) -> Any:
+        """The shapes of what `put` returns."""
+        where = sharding if self.transform else _trial_by_trial(sharding)
+        return jax.tree.map(
+            lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=where), self.shapes
+        )
+
     def put(self, inputs: Inputs, sharding: jax.sharding.Sharding) -> Any:
         """Spectra are filled in piece by piece, so that the device never holds the waveforms as well."""
         inputs, transform = np.asarray(inputs, np.float32), self.transform
         if transform is None:
-            return jax.device_put(inputs, sharding)
+            return jax.device_put(inputs, _trial_by_trial(sharding))
         empty, fill = _fillers(transform, inputs.shape, sharding)
         whole = empty()
         size = int(np.clip(_PIECE_BYTES // inputs[0].nbytes, 1, len(inputs)))
         for first in np.minimum(np.arange(0, len(inputs), size), len(inputs) - size).tolist():
             whole = jax.block_until_ready(fill(whole, inputs[first : first + size], first))
         return whole
+
+
+def _trial_by_trial(sharding: jax.sharding.Sharding) -> Any:
+    """A TPU orders an array's axes to pad it least. Every call would then copy all trials."""
+    on_tpu = next(iter(sharding.device_set)).platform == "tpu"
+    return Format(Layout((0, 1, 2)), sharding) if on_tpu else sharding
 
 
 @lru_cache(maxsize=8)  # so that fits of one shape compile them once

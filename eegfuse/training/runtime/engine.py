@@ -1,5 +1,6 @@
 """Training many lanes: the host's side of the engine."""
 
+import hashlib
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -13,10 +14,9 @@ from threadpoolctl import threadpool_limits
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
-from eegfuse.training.fit import LaneInputs
 from eegfuse.training.lanes import Lane, LaneResult, lane_inputs, padded_length
 from eegfuse.training.method import Inputs, Method
-from eegfuse.training.runtime.chunk import Chunk, Context, Snapshot, Store
+from eegfuse.training.runtime.chunk import Chunk, Context, Curves, Snapshot, Store
 from eegfuse.training.runtime.placement import Execution, place_with_trials
 from eegfuse.training.runtime.programs import Programs, Sizes, programs_for
 
@@ -47,12 +47,14 @@ class MemoryStore:
         self.results[lane] = result
 
 
-def programs_of(method: Method, layout: Layout, inputs: Inputs, lanes: Sequence[Lane]) -> Programs:
+def programs_of(
+    method: Method, layout: Layout, inputs: Inputs, lanes: Sequence[Lane], target: str | None = None
+) -> Programs:
     """The programs for these lanes, not yet compiled. Raises if the method does not suit the data."""
     longest_train = max(len(lane.train) for lane in lanes)
     longest_test = max(len(lane.test) for lane in lanes)
     sizes = Sizes(inputs.shape, padded_length(longest_train), padded_length(longest_test))
-    programs = programs_for(method.static(), layout, sizes)
+    programs = programs_for(method.static(), layout, sizes, target)
     if any(stage.stop.patience for stage in programs.stages):
         for lane in lanes:
             if len(lane.labels) == len(set(lane.labels.tolist())):
@@ -87,25 +89,41 @@ def train_into(
     pretrained: Pretrained | None = None,
     report: Callable[[Lane, float], None] = lambda lane, share: None,
     own: slice = slice(None),
+    *,
+    until: float = 1.0,
+    curves: Curves | None = None,
 ) -> None:
-    """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot."""
+    """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot.
+
+    A lane that has not ended after the share `until` of the last stage's epochs is paused: its snapshot is
+    saved, and `store.save_pause` gets its result so far. `curves` is called after every round of training.
+    """
     programs = programs_of(method, layout, inputs, lanes)
     waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
     waiting.sort(key=store.saved_stage, reverse=True)
     if not waiting:
         return
+
+    def starting_variables(lane: Lane) -> Variables:
+        variables = jax.device_get(programs.initialise(lane_inputs(lane, method, programs.sizes.train)))
+        return pretrained(lane, variables) if pretrained else variables
+
     # Sized for all lanes, so that a resumed run uses the very same program.
-    arrangement, n_workers, signal = place_with_trials(programs, inputs, len(lanes[own]), execution)
-    context = Context(programs, arrangement, signal, store, report, execution.checkpoint_seconds)
+    n_lanes, twins = len(lanes[own]), {}
+    if not programs.stages:
+        twins = _equal_fits(waiting, starting_variables)
+        n_lanes, waiting = len(twins), list(twins)
+    arrangement, n_workers, signal = place_with_trials(programs, inputs, n_lanes, execution)
+    context = Context(
+        programs, arrangement, signal, store, report, execution.checkpoint_seconds, until, curves, twins
+    )
     # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
     copy_bytes = inputs[0].nbytes * programs.sizes.train
     calibrating = threading.Semaphore(max(1, _CALIBRATION_BYTES // copy_bytes))
 
-    def first_snapshot(lane: Lane, own_inputs: LaneInputs) -> Snapshot:
-        variables = jax.device_get(programs.initialise(own_inputs))
-        if pretrained:
-            variables = pretrained(lane, variables)
-        if "fitted" not in variables:
+    def first_snapshot(lane: Lane) -> Snapshot:
+        variables = starting_variables(lane)
+        if programs.solver or "fitted" not in variables:
             return Snapshot(variables)
         with calibrating:
             began = time.monotonic()
@@ -117,10 +135,7 @@ def train_into(
         if context.stop.is_set():
             return
         all_inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in chunk]
-        snapshots = [
-            store.load_snapshot(lane) or first_snapshot(lane, own_inputs)
-            for lane, own_inputs in zip(chunk, all_inputs, strict=True)
-        ]
+        snapshots = [store.load_snapshot(lane) or first_snapshot(lane) for lane in chunk]
         Chunk(context, chunk, all_inputs, snapshots).run()
 
     by_stage = [list(group) for _, group in groupby(waiting, store.saved_stage)]
@@ -134,6 +149,17 @@ def train_into(
                 future.result()
         finally:
             context.stop.set()  # after Ctrl-C or an error, the others save their state and end
+
+
+def _equal_fits(lanes: Sequence[Lane], starting: Callable[[Lane], Variables]) -> dict[Lane, list[Lane]]:
+    """One lane for each distinct fit in closed form, with the lanes that would only repeat it."""
+    groups: dict[bytes, list[Lane]] = {}
+    for lane in lanes:
+        digest = hashlib.sha256(repr((len(lane.train), sorted(lane.settings.items()))).encode())
+        for array in jax.tree.leaves((lane.train, lane.labels, lane.groups, lane.test, starting(lane))):
+            digest.update(np.asarray(array).tobytes())
+        groups.setdefault(digest.digest(), []).append(lane)
+    return {first: others for first, *others in groups.values()}
 
 
 def _like(initial: np.ndarray, fitted: np.ndarray) -> np.ndarray:

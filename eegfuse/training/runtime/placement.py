@@ -15,7 +15,10 @@ from eegfuse.training.fit import DeviceTrials
 from eegfuse.training.method import Inputs
 from eegfuse.training.runtime.programs import Arrangement, Programs, tree_bytes
 
+DEVICE_SHARE = 0.8  # of an accelerator's memory, for the trials and the lanes
 _GIB = 2**30
+_SMALLER = "fewer --subjects or --channels, a shorter --window or a smaller batch_size."
+_SMALL_CARD = 6 * _GIB  # what JAX takes of 8 GB; assumed of a device that does not tell its memory
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,18 @@ def side_by_side(n_lanes: int) -> int:
     return min(n_lanes, best if duration(best) < 0.95 * duration(cores) else cores)
 
 
-def place(programs: Programs, n_lanes: int, execution: Execution) -> tuple[Arrangement, int]:
+def place(
+    programs: Programs, n_lanes: int, execution: Execution, devices: tuple[Any, ...] = ()
+) -> tuple[Arrangement, int]:
     """The widest chunk that fits in memory, and how many chunks run side by side.
 
     A lane's operations are too small for XLA to spread over a CPU's cores, so there each core gets a lane.
+    A GPU needs all lanes at once to be busy. One lane fills a TPU's core, and stays in its fast memory.
     """
-    devices = tuple(jax.local_devices())
+    devices = devices or tuple(jax.local_devices())
     on_cpu = devices[0].platform == "cpu"
-    mode = execution.lanes if execution.lanes != "auto" else "map" if on_cpu else "vmap"
+    usual = "map" if devices[0].platform in ("cpu", "tpu") else "vmap"
+    mode = usual if execution.lanes == "auto" else execution.lanes
     signal_bytes = tree_bytes(programs.source.shapes)
     budget = _budget(execution, devices)
     room = budget - signal_bytes
@@ -66,14 +73,22 @@ def place(programs: Programs, n_lanes: int, execution: Execution) -> tuple[Arran
         n_chunks = -(-most // max(1, min(most, fitting)))
         per_device = -(-most // n_chunks)
         arrangement = Arrangement(mode, per_device * len(devices), devices)
-        needed = max(1, programs.peak_bytes(arrangement))
+        try:
+            needed = max(1, programs.peak_bytes(arrangement))
+        except jax.errors.JaxRuntimeError as error:  # a TPU's compiler refuses what does not fit
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if per_device == 1:
+                raise InputError(f"Not even one lane fits on the device. Use {_SMALLER}") from error
+            fitting = (per_device + 1) // 2
+            continue
         if needed <= room:
             return arrangement, min(side_by_side(n_lanes), int(room // needed)) if lane_a_core else 1
         if per_device == 1:
             raise InputError(
                 f"Not even one lane fits in {budget / _GIB:.3g} GB of memory: the trials take "
                 f"{signal_bytes / _GIB:.3g} GB and a lane {needed / _GIB:.3g} GB. Raise --memory_gb, or use "
-                "fewer --subjects or --channels, a shorter --window or a smaller batch_size."
+                + _SMALLER
             )
         fitting = min(per_device - 1, int(per_device * room // needed))
 
@@ -93,8 +108,8 @@ def place_with_trials(
 def _budget(execution: Execution, devices: tuple[Any, ...]) -> float:
     if execution.memory_gb is not None:
         return execution.memory_gb * _GIB
-    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        return 0.8 * limit
+    if devices[0].platform != "cpu":
+        return DEVICE_SHARE * ((devices[0].memory_stats() or {}).get("bytes_limit") or _SMALL_CARD)
     # Total rather than free memory, so that a resumed run is chunked like the first.
     total = psutil.virtual_memory().total
     with suppress(OSError, ValueError):  # a container may be allowed less than the host has

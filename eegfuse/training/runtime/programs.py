@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from eegfuse.data.trials import Layout
+from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.training import fit
 from eegfuse.training.method import TRACED_SETTINGS, Method
 from eegfuse.training.runtime import traces
@@ -28,6 +29,10 @@ class Arrangement(NamedTuple):
     mode: str  # "vmap" or "map"
     width: int  # lanes in a chunk; a multiple of the number of devices
     devices: tuple[Any, ...]
+
+    def holding(self, n_lanes: int) -> "Arrangement":
+        """The narrowest one like it that holds so many lanes."""
+        return self._replace(width=int(-(-n_lanes // len(self.devices))) * len(self.devices))
 
     @property
     def mesh(self) -> Mesh:
@@ -77,6 +82,7 @@ class Programs:
 
     def __init__(self, method: Method, layout: Layout, sizes: Sizes) -> None:
         self.model, self.stages, self.sizes = method.model(layout), method.stages(layout), sizes
+        self.solver, self._target = method.solver(layout), traced_for.value
         index, count, rate = _shaped(sizes.train), _shaped(), _shaped(dtype=np.float32)
         seed = _shaped(2, dtype=np.uint32)
         self._lane = fit.LaneInputs(index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS))  # type: ignore[arg-type]
@@ -88,20 +94,22 @@ class Programs:
         self.states = [jax.eval_shape(start, self.variables) for start in self.start]
         # Only the settings of the package's own methods are known to say everything about them.
         is_own = type(method).__module__.startswith("eegfuse.methods.")
-        self._identity = repr((method, layout, sizes)) if is_own else None
+        self._identity = repr((method, layout, sizes)) if is_own and not self._target else None
         self._compiled: dict[tuple[str, int, Arrangement], Any] = {}
         self._locks: dict[tuple[str, int, Arrangement], threading.Lock] = {}
 
     def compiled(self, name: str, number: int, arrangement: Arrangement) -> Any:
-        """`advance` or `freeze` of stage `number`, or `predict`. Threads share one compilation."""
+        """`advance` or `freeze` of stage `number`, `solve` or `predict`. Threads share one compilation."""
         key = (name, number, arrangement)
-        with self._locks.setdefault(key, threading.Lock()):
+        with self._locks.setdefault(key, threading.Lock()), traced_for(self._target):
             if key not in self._compiled:
                 jit, function, arguments = self.program(name, number, arrangement)
                 if self._identity and len(arrangement.devices) == 1:
-                    like = {"advance": lambda: self.states[number], "predict": self._predicted}.get(
-                        name, int
-                    )()
+                    like = {
+                        "advance": arguments[0],
+                        "solve": self.variables,
+                        "predict": self._predicted(),
+                    }.get(name, 0)
                     identity = repr((self._identity, name, number, arrangement.mode))
                     function = traces.recalled(function, arguments, like, identity)
                 self._compiled[key] = jit(function).lower(*arguments).compile()
@@ -121,7 +129,13 @@ class Programs:
                 trees,
             )
 
-        signal = (jax.tree.map(lambda leaf: leaf.update(sharding=arrangement.shared), self.source.shapes),)
+        signal = (self.source.shapes_on(arrangement.shared),)
+        if self.solver and name == "solve":
+            return (
+                jax.jit,
+                over_lanes(self.solver, arrangement),
+                (per_lane(self.variables, self._lane), signal),
+            )
         if name == "predict":
             own = per_lane(self.variables, _shaped(self.sizes.test), _shaped())
             return quick_jit, over_lanes(partial(fit.predict, self.model), arrangement), (own, signal)
@@ -144,26 +158,33 @@ class Programs:
             arguments = (state, per_lane(_shaped(), self._lane), signal)
         return partial(jax.jit, donate_argnums=0, out_shardings=arrangement.by_lane), advance_all, arguments
 
-    def peak_bytes(self, arrangement: Arrangement) -> int:
-        """What a chunk needs on one device beside the shared signal, by the compiler's memory analysis."""
+    def names(self) -> list[tuple[str, int]]:
+        """The name and stage of every program that a run calls."""
         wanted = [("advance", number) for number in range(len(self.stages))]
         wanted += [("freeze", number) for number, stage in enumerate(self.stages) if stage.frozen]
-        wanted += [("predict", 0)]
+        return [*wanted, *[("solve", 0)] * bool(self.solver), ("predict", 0)]
 
-        def needs(program: tuple[str, int]) -> int:
-            name, number = program
-            memory = self.compiled(name, number, arrangement).memory_analysis()
-            if memory is None:
-                return 0
-            reads_signal = name != "advance" or not self.stages[number].frozen
-            total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-            return total - memory.alias_size_in_bytes - reads_signal * tree_bytes(self.source.shapes)
+    def needed_bytes(self, name: str, number: int, arrangement: Arrangement) -> int:
+        """What a program needs on one device beside the shared signal, by the compiler's memory analysis."""
+        memory = self.compiled(name, number, arrangement).memory_analysis()
+        if memory is None:
+            return 0
+        reads_signal = name != "advance" or not self.stages[number].frozen
+        total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+        return total - memory.alias_size_in_bytes - reads_signal * tree_bytes(self.source.shapes)
 
+    def peak_bytes(self, arrangement: Arrangement) -> int:
+        """The most that any program needs. A CPU's memory also holds the host's copy of the variables."""
+        on_cpu = arrangement.devices[0].platform == "cpu"
+        held = on_cpu * tree_bytes(self.variables) * arrangement.width // len(arrangement.devices)
         with ThreadPoolExecutor(_COMPILING_THREADS) as pool:
-            peak = max(pool.map(needs, wanted))
-        return peak + tree_bytes(self.variables) * arrangement.width // len(arrangement.devices)
+            return held + max(
+                pool.map(lambda program: self.needed_bytes(*program, arrangement), self.names())
+            )
 
 
 @lru_cache(maxsize=8)
-def programs_for(static_method: Method, layout: Layout, sizes: Sizes) -> Programs:
-    return Programs(static_method, layout, sizes)
+def programs_for(static_method: Method, layout: Layout, sizes: Sizes, target: str | None = None) -> Programs:
+    """`target` is a platform to compile for, other than this process's own."""
+    with traced_for(target):
+        return Programs(static_method, layout, sizes)

@@ -1,0 +1,39 @@
+"""Cutting a window out of each trial, at a start of its own."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from eegfuse.layers._fast.lowering import TPU_LANES, platform
+from eegfuse.layers.depthwise import frames
+
+Numbers = Int[Array, " batch"]
+
+
+def cut_windows(
+    source: Float[Array, "trials channels samples"], rows: Numbers, starts: Numbers, size: int
+) -> Float[Array, "batch channels size"]:
+    """`size` samples of each trial in `rows`. Every window must lie inside its trial."""
+    if platform() == "tpu" and size > 1:
+        return _shifted(source.at[rows].get(mode="promise_in_bounds"), starts, size)
+    if platform() == "tpu":
+        chosen = jnp.arange(source.shape[2]) == starts[:, None, None]
+        return jnp.where(chosen, source[rows], 0).sum(2, keepdims=True)
+    shape = (1, source.shape[1], size)
+    return jax.vmap(lambda row, start: jax.lax.dynamic_slice(source, (row, 0, start), shape)[0])(rows, starts)
+
+
+def _shifted(trials: Array, starts: Numbers, size: int) -> Array:
+    """A TPU would loop over the trials. This chooses whole tiles, then shifts within them by a product."""
+    whole, within = jnp.divmod(starts[:, None, None], TPU_LANES)
+    last, width = (trials.shape[2] - size) // TPU_LANES, size + TPU_LANES - 1
+    padded = jnp.pad(trials, ((0, 0), (0, 0), (0, TPU_LANES)))
+    near = padded[..., :width]
+    for tile in range(1, last + 1):
+        near = jnp.where(whole == tile, padded[..., tile * TPU_LANES :][..., :width], near)
+    framed = frames(near, 0, size, TPU_LANES, TPU_LANES)
+    shifts = jnp.arange(2 * TPU_LANES)[:, None] == jnp.arange(TPU_LANES) + within
+    shifted = jnp.einsum(
+        "bcji,bio->bcjo", framed, shifts.astype(trials.dtype), precision=("highest", "default")
+    )
+    return jax.lax.collapse(shifted, 2)[..., :size]
