@@ -32,7 +32,7 @@ def holding(lock_file: Path, guarded: Path, flag: str, *, wait: bool) -> Iterato
         lock_file.parent.mkdir(parents=True, exist_ok=True)
         lock, advice = _lock_at(lock_file)
         try:
-            lock.acquire(timeout=1 if wait else 0)
+            lock.acquire(timeout=0.3)  # older filelock needs a second try to take over a dead holder's lock
         except filelock.Timeout:
             if not wait:
                 raise InputError(

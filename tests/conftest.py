@@ -1,18 +1,23 @@
+import gc
 import os
+import socket
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 # Compiling is most of what the tests cost. These flags halve it, and the programs run about as fast.
-QUICK_COMPILATION = (
-    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
+QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):  # 0.12 lacks this flag, and XLA aborts on one that it does not know
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure(config):
     """Sets JAX up through the environment, before it is imported, so that subprocesses follow suit."""
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+    if config.getoption("numprocesses", None):  # BLAS's threads would spin on other workers' cores
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # tracing makes many objects that stay
     if hasattr(config, "cache"):  # `pytest --cache-clear` empties it
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("compiled")))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -23,7 +28,7 @@ def real_data():
     """The folder of real recordings, which the repository does not ship."""
     folder = os.environ.get("EEGFUSE_TEST_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("needs real recordings: point EEGFUSE_TEST_DATA at them (docs/architecture.md)")
+        pytest.skip("needs real recordings: point EEGFUSE_TEST_DATA at them (CONTRIBUTING.md)")
     return Path(folder).resolve()
 
 
@@ -33,6 +38,21 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("EEGFUSE_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def offline(tmp_path, monkeypatch):
+    """Enters an empty folder, which is also the home folder, and fails the test if it uses the network."""
+
+    def refuse(*arguments, **_):
+        pytest.fail(f"it tried to use the network: {arguments}")
+
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE", "TFDS_DATA_DIR", "_MNE_FAKE_HOME_DIR", "MNE_DATA", "MOABB_RESULTS"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+    return tmp_path
 
 
 @pytest.fixture(scope="module")
