@@ -8,7 +8,6 @@ import importlib.util
 import re
 import shlex
 import shutil
-import socket
 import sys
 from itertools import takewhile
 from pathlib import Path
@@ -83,24 +82,16 @@ def example_files(tmp_path_factory):
 
 
 @pytest.fixture
-def offline_folder(example_files, tmp_path, monkeypatch):
-    def refuse(*arguments, **_):
-        pytest.fail(f"an example tried to use the network: {arguments}")
-
+def offline_folder(example_files, offline, monkeypatch):
     def load_from_files(name, **options):
         if name not in ("demo", "recordings") and options.get("data_dir") is None:
-            options["data_dir"] = tmp_path / "mne_data"
+            options["data_dir"] = offline / "mne_data"
         return load(name, **options)
 
     load = eegfuse_datasets.load
-    shutil.copytree(example_files, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    for name in ("HOME", "USERPROFILE", "TFDS_DATA_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
+    shutil.copytree(example_files, offline, dirs_exist_ok=True)
     monkeypatch.setattr(eegfuse_datasets, "load", load_from_files)
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(socket.socket, "connect", refuse)
-    return tmp_path
+    return offline
 
 
 def run_command(module, arguments):
