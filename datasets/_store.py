@@ -77,7 +77,10 @@ def _pieces(path: Path) -> Iterator[np.ndarray]:
 
 
 def _signal_bytes(example: bytes) -> memoryview:
-    """Example.features.feature["signal"].bytes_list.value[0]; protobuf would copy it twice on the way."""
+    """Example.features.feature["signal"].bytes_list.value[0], without a copy.
+
+    Protobuf's parser copies it twice and needs TFDS imported. docs/datasets.md says what that would cost.
+    """
     (features,) = _fields(memoryview(example))
     feature = next(value for key, value in map(_fields, _fields(features)) if key == b"signal")
     (bytes_list,) = _fields(feature)
