@@ -1,18 +1,15 @@
 """Draws scalp maps of what a trained run responds to, by class, band and branch.
 
-  python -m launch.explain runs/mcnn
-  python -m launch.explain runs/mcnn --subjects=3    only the folds that test subject 3
+  eegfuse explain runs/mcnn
+  eegfuse explain runs/mcnn --subjects=3    only the folds that test subject 3
 
 The maps show the correlation between noise added to spectral amplitudes and the change of the model's
-outputs (Amin et al. 2019). They are saved in the run's explain/ and join its report.html.
+outputs (Amin et al. 2019). Amin's CNNs, shallow and deep also get maps of their receptive fields. All are
+saved in the run's explain/ and join its report.html.
 """
-
-import logging
 
 from absl import flags
 
-from eegfuse.analysis.explain.maps import explain
-from eegfuse.analysis.report.writing import write_report
 from launch import _command, _run_flags, _values
 
 _PERTURBATIONS = flags.DEFINE_integer(
@@ -22,7 +19,9 @@ _SUBJECTS = flags.DEFINE_string("subjects", None, "Use only the folds that test 
 
 
 def main(arguments: list[str]) -> None:
-    logging.getLogger().setLevel(logging.WARNING)  # Orbax logs every restore
+    from eegfuse.analysis.explain.maps import explain
+    from eegfuse.analysis.report import write_report
+
     run = _run_flags.finished_run(arguments, "explain")
     subjects = _values.subjects(_SUBJECTS.value)
     maps = explain(run, _run_flags.corpus_of(run), _PERTURBATIONS.value, subjects, _command.cache_dir())

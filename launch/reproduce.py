@@ -1,32 +1,34 @@
 """Runs a paper's experiments and prints its figures beside ours.
 
-  python -m launch.reproduce --paper=amin2019 --plan      only says what data and how much time it needs
-  python -m launch.reproduce --paper=roots2020 --data_dir=~/mne_data --subjects=1-14 --epochs=5
-  python -m launch.reproduce --paper=abdulkarim2021 --dataset=recordings --data_dir=me.csv --classes=1:a,2:b
+  eegfuse reproduce --paper=amin2019 --plan      only says what data and experiments it needs
+  eegfuse reproduce --paper=roots2020 --data_dir=~/mne_data --subjects=1-14 --epochs=5
+  eegfuse reproduce --paper=abdulkarim2021 --dataset=recordings --data_dir=me.csv --classes=1:a,2:b
 
 Without --data_dir the paper's data is downloaded. With it, whatever is missing there is left out and marked.
 Stop it at any time: the same command resumes.
 """
 
+from __future__ import annotations
+
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from absl import flags
 
 import eegfuse_datasets
-from eegfuse.analysis.reproduce import running
-from eegfuse.analysis.reproduce.claims import Dataset, Paper
-from eegfuse.analysis.reproduce.effort import rough_time
-from eegfuse.analysis.reproduce.papers import PAPERS
-from eegfuse.analysis.reproduce.running import Available, Changes
 from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
-from eegfuse.training.runtime import processes
 from eegfuse.wording import counted
 from launch import _command, _execution_flags, _reader_flags, _sources, _values
 
-_PAPER = flags.DEFINE_enum("paper", None, list(PAPERS), "Whose experiments to run.")
+if TYPE_CHECKING:
+    from eegfuse.analysis.reproduce.claims import Dataset, Paper
+    from eegfuse.analysis.reproduce.data import Available
+
+PAPER_NAMES = ("amin2019", "roots2020", "echtioui2021", "hwaidi2022", "abdulkarim2021")
+
+_PAPER = flags.DEFINE_enum("paper", None, PAPER_NAMES, "Whose experiments to run.")
 _PLAN = flags.DEFINE_bool("plan", False, "Say what is needed, and stop before any download or training.")
 _TABLES = flags.DEFINE_list("tables", None, "Only these of the paper's tables; --plan lists them [all].")
 _DATA_DIRS = flags.DEFINE_multi_string("data_dir", [], "Files that you have; repeat it for several folders.")
@@ -37,7 +39,7 @@ _CLASSES = flags.DEFINE_string(
 )
 _CHANNELS = flags.DEFINE_list("channels", None, "Electrodes by name or set [the paper's].")
 _WINDOW = flags.DEFINE_string("window", None, "A trial's start and end in seconds from the cue [0,4].")
-_FOLDS = flags.DEFINE_integer("folds", None, "Folds of kfold and cross_subject [the paper's].", 2)
+_FOLDS = flags.DEFINE_integer("folds", None, "The number of folds [the paper's].", 2)
 _SEEDS = flags.DEFINE_integer("seeds", 1, "How many times to repeat each fit.", 1)
 _EPOCHS = flags.DEFINE_integer("epochs", None, "A cap on the epochs of every stage.", 1)
 _SET = flags.DEFINE_multi_string("set", [], "A setting as key=value, for every method that has it.")
@@ -45,6 +47,10 @@ _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for all the runs [ru
 
 
 def main(arguments: list[str]) -> None:
+    from eegfuse.analysis.reproduce import running
+    from eegfuse.analysis.reproduce.papers import PAPERS
+    from eegfuse.training.runtime import processes
+
     _command.refuse_arguments(arguments)
     if _PAPER.value is None:
         raise InputError(f"Choose a --paper: {', '.join(PAPERS)}.")
@@ -54,11 +60,11 @@ def main(arguments: list[str]) -> None:
     channels = tuple(_CHANNELS.value) if _CHANNELS.value else None
     window = _values.pair(_WINDOW.value, "window", "0,4")
     settings = _values.assignments(_SET.value, "set")
-    changes = Changes(settings, _EPOCHS.value, _SEEDS.value, _FOLDS.value, channels, window)
+    changes = running.Changes(settings, _EPOCHS.value, _SEEDS.value, _FOLDS.value, channels, window)
     running.check_changes(paper, changes)
     subjects = _values.subjects(_SUBJECTS.value)
     workspace = _execution_flags.workspace()
-    _say(_needs(paper, changes))
+    _say(_needs(paper))
     if _PLAN.value and _downloads():
         return
 
@@ -68,7 +74,7 @@ def main(arguments: list[str]) -> None:
         raise InputError(
             "None of the data to test on was found. Check --data_dir, or leave it out to download."
         )
-    _say(f"To run: {counted(len(jobs), 'experiment')}, {rough_time(jobs)}.\n")
+    _say(f"To run: {counted(len(jobs), 'experiment')}.\n")
     if _PLAN.value:
         return
 
@@ -93,8 +99,7 @@ def _other_data(paper: Paper) -> bool:
     return _DATASET.value not in (None, *(dataset.name for dataset in paper.datasets()))
 
 
-def _needs(paper: Paper, changes: Changes) -> str:
-    jobs = [running.adapted(job, changes) for job in paper.jobs()]
+def _needs(paper: Paper) -> str:
     datasets = "; ".join(f"{each.title}, {len(each.subjects)} subjects" for each in paper.datasets())
     return "\n".join(
         [
@@ -102,63 +107,35 @@ def _needs(paper: Paper, changes: Changes) -> str:
             textwrap.fill(paper.note, 110),
             f"Tables: {', '.join(dict.fromkeys(table.name for table in paper.tables))}",
             f"Data: {datasets}. {'What the cache lacks' if _downloads() else 'Nothing'} is downloaded.",
-            f"On all that data: {counted(len(jobs), 'experiment')}, {rough_time(jobs)}, or less.",
-            "An accelerator, --tables, --subjects and --epochs shorten it.",
+            f"On all that data: {counted(len(paper.jobs()), 'experiment')}, with the paper's recipe.",
+            "That can take days on a CPU. An accelerator, --tables, --subjects and --epochs shorten it.",
         ]
     )
 
 
 def _find_data(paper: Paper, subjects: tuple[str, ...] | None) -> dict[Dataset, Available]:
-    first, *_ = datasets = paper.datasets()
-    folders = [_sources.absolute(folder) for folder in _DATA_DIRS.value]
-    if missing := [folder for folder in folders if not Path(str(folder)).exists()]:
+    from eegfuse.analysis.reproduce.data import Available, find
+
+    folders = [str(_sources.absolute(folder)) for folder in _DATA_DIRS.value]
+    if missing := [folder for folder in folders if not Path(folder).exists()]:
         raise InputError(f"--data_dir: {missing[0]} does not exist.")
-    data = {}
     if _other_data(paper):
         if len(folders) > 1:
             raise InputError("--dataset takes one --data_dir.")
         source = {"name": _DATASET.value, "data_dir": next(iter(folders), None), "subjects": subjects}
         classes = parse_classes(_CLASSES.value) if _CLASSES.value else None
-        data[first] = Available.of(
-            _sources.load(source | {"classes": classes} | _reader_flags.reader_options())
-        )
+        corpus = _sources.load(source | {"classes": classes} | _reader_flags.reader_options())
+        data = {paper.datasets()[0]: Available.of(corpus)}
     else:
-        for dataset in datasets:
-            problems = []
-            for folder in folders or [None]:
-                try:
-                    data[dataset] = _load(dataset, folder, subjects)
-                    break
-                except InputError as error:
-                    if folder is None:
-                        raise
-                    problems.append(str(error))
-            else:
-                _say(f"Left out: {dataset.title}. {' '.join(problems)}")
+        data = find(paper, _sources.load, folders, subjects, _say)
     for found in (each.dataset for each in data.values()):
         _say(f"Found: {found.title}, subjects {', '.join(found.subjects)}")
     return data
 
 
-def _load(dataset: Dataset, folder: str | None, subjects: tuple[str, ...] | None) -> Available:
-    def among(names: tuple[str, ...]) -> Available:
-        if not (wanted := tuple(name for name in dataset.subjects if name in names)):
-            raise InputError(f"The paper uses none of the subjects {', '.join(names)} of {dataset.name}.")
-        return Available.of(_sources.load(source | {"subjects": wanted}))
-
-    source: dict[str, Any] = {"name": dataset.name, "task": dataset.task, "data_dir": folder}
-    try:
-        return among(subjects or dataset.subjects)
-    except InputError:
-        if folder is None:
-            raise
-    present = Available.of(_sources.load(source)).dataset.subjects
-    if not (chosen := tuple(name for name in present if not subjects or name in subjects)):
-        raise InputError(f"{folder} has only subjects {', '.join(present)} of {dataset.title}.")
-    return among(chosen)
-
-
 def _say(text: str) -> None:
+    from eegfuse.training.runtime import processes
+
     if processes.is_leader():
         print(text, flush=True)
 

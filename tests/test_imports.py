@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 # A package may import from its own line and from earlier ones.
 LAYERS = [
     ["eegfuse.cores", "eegfuse.errors", "eegfuse.wording"],
-    ["eegfuse.files"],
+    ["eegfuse.files", "eegfuse.locks", "eegfuse.provenance"],
     ["eegfuse.data"],
     ["eegfuse.io"],
     ["eegfuse.signal"],

@@ -1,59 +1,100 @@
 """Amin et al. 2019: five CNNs, and their fusion by an MLP (MCNN) or a cross-encoder (CCNN)."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
-from eegfuse.models.amin import AminCNN
-from eegfuse.models.banded import BandedCNN
-from eegfuse.models.base import Model, Output
-from eegfuse.models.fusion import AutoencoderHead, Fusion, MLPHead
-from eegfuse.training.method import Method
+from eegfuse.methods.waveform import densely_cropped
+from eegfuse.methods.weighing import Weighing, weighing_loss
+from eegfuse.models import fusion
+from eegfuse.models.amin import BANDS, CROP_STRIDE, FIRST_KERNELS, AminCNN, band_reach, own_band
+from eegfuse.models.base import Model, Output, Variables
+from eegfuse.models.wrappers import channel_scales
+from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.sampling import Batch, Sampler
-from eegfuse.training.stage import Stage, StopRule
+from eegfuse.training.stage import Optimiser, Stage, StopRule, cross_entropy, part_of
 
-BANDS = {1: (7.0, 13.0), 2: (13.0, 31.0), 3: (7.0, 31.0), 4: (0.0, 40.0), 5: (0.0, 40.0)}  # Hz, by CNN
+_WEIGHING_STEPS, _WEIGHING_BATCH, _WEIGHING_RATE_FACTOR = 150, 256, 30.0
 
 
 @dataclass(frozen=True)
 class _Amin(Method):
     resample: float = 250.0
-    highpass: float = 0.0
     filter_order: int = 3
-    moving_standardisation: bool = True
-    epochs: int = 60
-    patience: int = 10
+    learning_rate: float = 2e-3
+    dropout: float = 0.25
+    batch_size: int = 16  # trials
+    epochs: int = 16
+    epoch_steps: int = 20
+    schedule: Literal["constant", "cosine"] = "cosine"
+    warmup: float = 0.05
 
+    scale_channels: bool = True
     crop: int = 500  # samples
-    crops_per_epoch: int = 4  # of each trial, at random offsets
-    first_kernels: tuple[int, ...] = (30, 25, 20, 10, 10)  # of CNN-1 to CNN-5
+    dense_crops: int = 6  # that a step takes from each of its trials
+    crops_per_epoch: int = 1  # how often an epoch draws each trial, at a random offset
+    tie_dense: bool = True  # a CNN alone trains with its dense layer tied over time
+    later_rate: float = 0.3  # of the stage that follows, as a share of `learning_rate`
+    first_kernels: tuple[int, ...] = FIRST_KERNELS
     filters: tuple[int, ...] = (50, 100, 100, 200, 200)
     hidden: int = 1024
 
+    before_added: ClassVar[Mapping[str, Any]] = {
+        "scale_channels": False, "dense_crops": 1, "tie_dense": False, "later_rate": 1.0,
+    }  # fmt: skip
+    paper_recipe: ClassVar[Mapping[str, Any]] = {
+        "moving_standardisation": True, "scale_channels": False, "learning_rate": 1e-3, "dropout": 0.5,
+        "batch_size": 64, "epochs": 800, "patience": 80, "epoch_steps": 0, "schedule": "constant",
+        "warmup": 0.0, "tie_dense": False, "later_rate": 1.0,
+    }  # fmt: skip
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("crop", "crops_per_epoch", "first_kernels", "filters", "hidden")
-
-    def network(self, blocks: int, layout: Layout) -> Callable[..., AminCNN]:
-        return AminCNN
+        self.require_positive(
+            "crop", "dense_crops", "crops_per_epoch", "later_rate", "first_kernels", "filters", "hidden"
+        )
 
     def branch(self, blocks: int, layout: Layout) -> AminCNN:
         if not 1 <= blocks <= len(self.first_kernels):
             raise InputError(f"There is no CNN-{blocks}: choose from 1 to {len(self.first_kernels)}.")
-        return self.network(blocks, layout)(
+        return AminCNN(
             layout.n_classes, blocks, self.first_kernels[blocks - 1], self.crop, self.hidden, self.filters,
-            lowering=self.lowering, dtype=self.dtype,
+            sfreq=layout.sfreq, scaled=self.scale_channels, lowering=self.lowering, dtype=self.dtype,
         )  # fmt: skip
 
-    def branch_stage(self, blocks: int, layout: Layout) -> Stage:
-        stage = self.stage(f"cnn{blocks}", self.branch(blocks, layout), layout)
-        return replace(stage, sampler=replace(stage.sampler, crop=self.crop, draws=self.crops_per_epoch))
+    def cropped_stage(self, name: str, model: Model, layout: Layout, margin: int = 0) -> Stage:
+        stage = densely_cropped(
+            self.stage(name, model, layout), layout, self.crop, CROP_STRIDE, self.dense_crops
+        )
+        return replace(stage, sampler=replace(stage.sampler, draws=self.crops_per_epoch, margin=margin))
+
+    def branch_stage(self, branch: AminCNN, layout: Layout, scope: tuple[str, ...] = ()) -> Stage:
+        margin, tied = (
+            band_reach(layout.sfreq) if branch.band else 0,
+            self.tie_dense and branch.dense_times > 1,
+        )
+        stage = self.cropped_stage(
+            f"cnn{branch.blocks}", branch.clone(margin=margin, tied=tied), layout, margin
+        )
+        if not tied:
+            return replace(stage, scope=scope)
+        return replace(
+            stage, scope=scope, enter=lambda whole: branch.tie(part_of(whole, scope)), leave=branch.untie
+        )
+
+    def later(self, stage: Stage, epochs: int) -> Stage:
+        """`stage` as one that goes on from trained weights."""
+        optimiser = replace(stage.optimiser, rate_factor=self.later_rate)
+        return replace(stage, optimiser=optimiser, stop=replace(stage.stop, epochs=epochs))
+
+    def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
+        return channel_scales(inputs) if self.scale_channels else {}
 
     def pooled_window(self, layout: Layout) -> int:
         return self.crop
@@ -64,61 +105,136 @@ class CNN(_Amin):
     """One of the paper's CNNs, trained on 2 s crops."""
 
     blocks: int = 1
+    untied_epochs: int = 2
 
-    def model(self, layout: Layout) -> Model:
+    before_added: ClassVar[Mapping[str, Any]] = {"untied_epochs": 0}
+
+    def model(self, layout: Layout) -> AminCNN:
         return self.branch(self.blocks, layout)
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        return (self.branch_stage(self.blocks, layout),)
+        first = self.branch_stage(self.model(layout), layout)
+        if not (first.leave and self.untied_epochs):
+            return (first,)
+        return first, self.later(self.cropped_stage("untied", self.model(layout), layout), self.untied_epochs)
+
+    def paper_settings(self) -> dict[str, Any]:
+        return super().paper_settings() | {"highpass": BANDS[self.blocks][0]}
 
 
 @dataclass(frozen=True)
 class _Fused(_Amin):
     branches: tuple[int, ...] = (1, 2, 3, 4)
     branch_bands: bool = True  # False gives every branch all of highpass to lowpass
-    head_epochs: int = 60
+    joined: int = 256  # the joining layer's units; 0 leaves it out
+    weigh_branches: bool = True
+    joint_epochs: int = 2
+    branch_loss: float = 1.0  # the weight of each branch's own loss while they train together
+    head_epochs: int = 10
+
+    before_added: ClassVar[Mapping[str, Any]] = {
+        "joined": 0, "weigh_branches": False, "joint_epochs": 0, "branch_loss": 0.0,
+    }  # fmt: skip
+    paper_recipe: ClassVar[Mapping[str, Any]] = {
+        "highpass": 0.0, "weigh_branches": False, "joint_epochs": 800, "branch_loss": 0.0, "head_epochs": 800,
+    }  # fmt: skip
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_positive("branches", "head_epochs")
         if len(set(self.branches)) < len(self.branches):
             raise InputError(f"branches names a CNN twice: {self.branches}.")
-
-    def network(self, blocks: int, layout: Layout) -> Callable[..., AminCNN]:
-        """CNN-4 and CNN-5 have the band of the preprocessing, and the others narrow it."""
-        low, high = BANDS.get(blocks, (0.0, 0.0))
-        if not (self.branch_bands and low):
-            return AminCNN
-        if layout.sfreq <= 2 * low:
+        if bool(self.joined) != bool(self.weigh_branches or self.joint_epochs):
             raise InputError(
-                f"CNN-{blocks} needs a rate above {2 * low:g} Hz for its band, got {layout.sfreq:g}. "
+                "The joining layer is fitted by weigh_branches or in joint_epochs, and both need it. Set "
+                "joined=0 with weigh_branches=false and joint_epochs=0, or keep the layer and one of them."
+            )
+
+    def branch(self, blocks: int, layout: Layout) -> AminCNN:
+        band = own_band(blocks) if self.branch_bands else None
+        if band and layout.sfreq <= 2 * band[0]:
+            raise InputError(
+                f"CNN-{blocks} needs a rate above {2 * band[0]:g} Hz for its band, got {layout.sfreq:g}. "
                 "Raise resample, or --set branch_bands=false."
             )
-        return partial(BandedCNN, band=(low, high), sfreq=layout.sfreq)
+        return super().branch(blocks, layout).clone(band=band)
 
     def branch_names(self) -> tuple[str, ...]:
         return tuple(f"cnn{blocks}" for blocks in self.branches)
 
-    def head(self, layout: Layout) -> Model:
+    def parts(self, layout: Layout, margin: int = 0) -> tuple[int, dict[str, Model], int]:
+        """The arguments that the fusion models share."""
+        if 0 < self.joined < layout.n_classes:
+            raise InputError(f"joined must be at least the number of classes, got {self.joined}.")
+        branches: dict[str, Model] = {
+            f"cnn{n}": self.branch(n, layout).clone(margin=margin) for n in self.branches
+        }
+        return layout.n_classes, branches, self.joined
+
+    def model(self, layout: Layout) -> fusion.MCNN | fusion.CCNN:
         raise NotImplementedError
 
-    def model(self, layout: Layout) -> Model:
-        return Fusion(
-            {f"cnn{blocks}": self.branch(blocks, layout) for blocks in self.branches}, self.head(layout)
-        )
+    def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
+        fitted = super().calibrate(inputs, labels, layout)
+        return {collection: dict.fromkeys(self._scopes, tree) for collection, tree in fitted.items()}
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        """Each branch alone, then the head on the frozen branches' features."""
-        branches = [replace(self.branch_stage(n, layout), scope=(f"branches_cnn{n}",)) for n in self.branches]
-        frozen: Any = partial(self.model(layout).apply, method="branch_features")
-        head = replace(
-            self.stage("fusion", self.head(layout), layout),
+        """Each branch alone, their weights, all together, then the head on the frozen rest."""
+        stages = [
+            self.branch_stage(self.branch(blocks, layout), layout, (scope,))
+            for blocks, scope in zip(self.branches, self._scopes, strict=True)
+        ]
+        if self.weigh_branches:
+            stages = [
+                *(replace(stage, trials="training", stop=StopRule(self.epochs)) for stage in stages),
+                self._weighing_stage(layout),
+            ]
+        if self.joint_epochs:
+            stages.append(self._joint_stage(layout))
+        return (*stages, self._head_stage(layout))
+
+    @property
+    def _scopes(self) -> tuple[str, ...]:
+        return tuple(f"branches_cnn{blocks}" for blocks in self.branches)
+
+    def _weighing_stage(self, layout: Layout) -> Stage:
+        weighing = Weighing(self._scopes, self.joined)
+        frozen: Any = partial(self.model(layout).apply, method="branch_views")
+        return Stage(
+            "weighing",
+            weighing,
+            Sampler(layout.n_classes, _WEIGHING_BATCH, least_steps=_WEIGHING_STEPS),
+            Optimiser(cosine=True, rate_factor=_WEIGHING_RATE_FACTOR),
+            StopRule(1),
+            loss=weighing_loss,
+            scope=("joining",),
+            frozen=frozen,
+            trials="held_out",
+            enter=weighing.enter,
+            leave=weighing.leave,
+        )
+
+    def _joint_stage(self, layout: Layout) -> Stage:
+        margin = band_reach(layout.sfreq) if self.branch_bands else 0
+        stage = self.cropped_stage("joint", fusion.MultiLayerCNN(*self.parts(layout, margin)), layout, margin)
+        # These trials are fitted already, so they would undo the weighing.
+        trainable = self._scopes if self.weigh_branches else (*self._scopes, "joining")
+        loss = partial(joint_loss, branch_weight=self.branch_loss)
+        return replace(self.later(stage, self.joint_epochs), loss=loss, trainable=trainable)
+
+    def _head_stage(self, layout: Layout) -> Stage:
+        model = self.model(layout)
+        frozen: Any = partial(model.apply, method="head_inputs")
+        draws = self.crops_per_epoch * self.dense_crops
+        return replace(
+            self.stage("fusion", model.new_head(), layout),
             scope=("head",),
             frozen=frozen,
-            sampler=Sampler(layout.n_classes, self.batch_size, crop=1, draws=self.crops_per_epoch),
+            sampler=Sampler(
+                layout.n_classes, self.batch_size, crop=1, draws=draws, least_steps=self.epoch_steps
+            ),
             stop=StopRule(self.head_epochs, self.patience),
         )
-        return (*branches, head)
 
 
 @dataclass(frozen=True)
@@ -127,9 +243,9 @@ class MCNN(_Fused):
 
     head_hidden: tuple[int, ...] = (50, 50)
 
-    def head(self, layout: Layout) -> Model:
+    def model(self, layout: Layout) -> fusion.MCNN:
         self.require_positive("head_hidden")
-        return MLPHead(layout.n_classes, self.head_hidden)
+        return fusion.MCNN(*self.parts(layout), self.head_hidden)
 
 
 @dataclass(frozen=True)
@@ -137,14 +253,16 @@ class CCNN(_Fused):
     """The CNNs' features, fused by an autoencoder that reconstructs another trial of the same class."""
 
     code: int = 100
-    cross_encoding_epochs: int = 20
+    cross_encoding_epochs: int = 10
 
-    def head(self, layout: Layout) -> Model:
+    paper_recipe: ClassVar[Mapping[str, Any]] = {"cross_encoding_epochs": 80}
+
+    def model(self, layout: Layout) -> fusion.CCNN:
         self.require_positive("code", "cross_encoding_epochs")
-        return AutoencoderHead(layout.n_classes, self.code)
+        return fusion.CCNN(*self.parts(layout), self.code)
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        *branches, head = super().stages(layout)
+        *earlier, head = super().stages(layout)
         cross_encoding = replace(
             head,
             name="cross_encoding",
@@ -153,7 +271,13 @@ class CCNN(_Fused):
             sampler=replace(head.sampler, partners=True),
             stop=StopRule(self.cross_encoding_epochs),
         )
-        return (*branches, cross_encoding, replace(head, trainable=("encoder", "classifier")))
+        return (*earlier, cross_encoding, replace(head, trainable=("encoder", "classifier")))
+
+
+def joint_loss(output: Output, batch: Batch, branch_weight: float) -> Float[Array, " batch"]:
+    """The joined branches' loss, and each one's own, which keeps its class layer true to its features."""
+    own = (Output(output.features[f"{name}_views"], {}) for name in output.branch_logits)
+    return cross_entropy(output, batch) + branch_weight * sum(cross_entropy(each, batch) for each in own)
 
 
 def cross_encoding_error(output: Output, batch: Batch) -> Float[Array, " batch"]:

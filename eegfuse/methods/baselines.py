@@ -1,12 +1,14 @@
 """The usual networks to compare with."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from eegfuse.data.trials import Layout
-from eegfuse.methods.waveform import WaveformMethod
+from eegfuse.methods.waveform import WaveformMethod, densely_cropped
 from eegfuse.models import atcnet, convnets, eegnet
 from eegfuse.models.base import Model
+from eegfuse.training.stage import Stage
 
 
 @dataclass(frozen=True)
@@ -42,31 +44,49 @@ class _Schirrmeister(WaveformMethod):
     epochs: int = 800
     patience: int = 80
 
+    crop: int = 0  # samples; 0 trains on whole trials
+    dense_crops: int = 6  # that a step takes from each of its trials
+
+    before_added: ClassVar[Mapping[str, Any]] = {"crop": 0, "dense_crops": 6}
+    paper_recipe: ClassVar[Mapping[str, Any]] = {"crop": 500}
+
+    def network(self, layout: Layout) -> convnets.ShallowConvNet | convnets.DeepConvNet:
+        raise NotImplementedError
+
+    def stages(self, layout: Layout) -> tuple[Stage, ...]:
+        self.require_positive("dense_crops")
+        (stage,), stride = super().stages(layout), self.network(layout).crop_stride
+        return (densely_cropped(stage, layout, self.crop, stride, self.dense_crops) if self.crop else stage,)
+
+    def pooled_window(self, layout: Layout) -> int:
+        return self.crop or super().pooled_window(layout)
+
 
 @dataclass(frozen=True)
 class Shallow(_Schirrmeister):
-    """ShallowConvNet (Schirrmeister et al. 2017), trained on whole trials."""
+    """ShallowConvNet (Schirrmeister et al. 2017)."""
 
     filters: int = 40
     kernel: int = 25
     pool: int = 75
     pool_stride: int = 15
 
-    def network(self, layout: Layout) -> Model:
+    def network(self, layout: Layout) -> convnets.ShallowConvNet:
         sizes = self.network_settings("filters", "kernel", "pool", "pool_stride")
-        return convnets.ShallowConvNet(layout.n_classes, **sizes)
+        return convnets.ShallowConvNet(layout.n_classes, crop=self.crop or None, **sizes)
 
 
 @dataclass(frozen=True)
 class Deep(_Schirrmeister):
-    """DeepConvNet (Schirrmeister et al. 2017), trained on whole trials."""
+    """DeepConvNet (Schirrmeister et al. 2017)."""
 
     filters: tuple[int, ...] = (25, 50, 100, 200)
     kernel: int = 10
     pool: int = 3
 
-    def network(self, layout: Layout) -> Model:
-        return convnets.DeepConvNet(layout.n_classes, **self.network_settings("filters", "kernel", "pool"))
+    def network(self, layout: Layout) -> convnets.DeepConvNet:
+        sizes = self.network_settings("filters", "kernel", "pool")
+        return convnets.DeepConvNet(layout.n_classes, crop=self.crop or None, **sizes)
 
 
 @dataclass(frozen=True)

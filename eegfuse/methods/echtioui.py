@@ -9,8 +9,8 @@ from jaxtyping import Float
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.layers.limits import require_samples
+from eegfuse.models import echtioui
 from eegfuse.models.base import Variables
-from eegfuse.models.echtioui import PacketFusion
 from eegfuse.signal import csp, wavelets
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Inputs, Labels, Method
@@ -66,11 +66,11 @@ class CNNCNNFusion(Method):
     def packets(self, layout: Layout) -> list[int]:
         return wavelets.packets_in_band(layout.sfreq, self.level, self.highpass, self.lowpass)
 
-    def model(self, layout: Layout) -> PacketFusion:
+    def model(self, layout: Layout) -> echtioui.CNNCNNFusion:
         components = (
             csp.contrast_count(layout.n_classes) * 2 * csp.pair_count(self.pairs, len(layout.channels))
         )
-        return PacketFusion(
+        return echtioui.CNNCNNFusion(
             layout.n_classes, len(self.packets(layout)), components, self.filters, self.kernel,
             self.activation, lowering=self.lowering, dtype=self.dtype,
         )  # fmt: skip
@@ -102,6 +102,6 @@ class CNNLSTMFusion(CNNCNNFusion):
     lstm: int = 32
     hidden: tuple[int, ...] = (128, 64)
 
-    def model(self, layout: Layout) -> PacketFusion:
+    def model(self, layout: Layout) -> echtioui.CNNCNNFusion:
         self.require_positive("lstm", "hidden")
         return super().model(layout).clone(lstm=self.lstm, hidden=self.hidden)

@@ -64,16 +64,18 @@ class DAECNN(Method):
             )
         if self.car and len(layout.channels) < 2:
             raise InputError("A common average needs at least 2 channels. Choose more, or --set car=false.")
-        groups = self._groups(layout.channels)
         autoencoder = partial(hwaidi.PatchAutoencoder, self.patch, self.autoencoder_hidden)
         return hwaidi.DAECNN(
-            groups,
+            layout.n_classes,
+            self._groups(layout.channels),
             autoencoder(self.patch, self.vae_noise) if self.vae else None,
             self.wavelet,
             max(1, round(math.log2(layout.sfreq / 2 / self.dwt_from))) if self.dwt else 0,
             self.car,
             autoencoder(self.code) if self.dae else None,
-            hwaidi.ViewCNN(layout.n_classes, len(groups[0]), self.hidden, self.lowering, self.dtype),
+            self.hidden,
+            self.lowering,
+            self.dtype,
         )
 
     def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
@@ -89,8 +91,8 @@ class DAECNN(Method):
             stages.append(self._autoencoder_stage("vae", model.vae, layout))
         if model.dae:
             stages.append(replace(self._autoencoder_stage("dae", model.dae, layout), frozen=cleaned))
-        cnn = self.stage("cnn", model.cnn, layout)
-        sampler = replace(cnn.sampler, crop=1, draws=len(model.groups))
+        cnn = self.stage("cnn", model.cnn(len(layout.channels)), layout)
+        sampler = replace(cnn.sampler, crop=1, draws=len(self._groups(layout.channels)))
         return (*stages, replace(cnn, scope=("cnn",), frozen=views, sampler=sampler))
 
     def static(self) -> Self:

@@ -9,11 +9,12 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from eegfuse.errors import InputError
 from eegfuse.methods import abdulkarim, amin, baselines, echtioui, fbcsp, hwaidi, roots, stacked
+from eegfuse.models.amin import BANDS
 from eegfuse.training.method import Method
 
 METHODS: dict[str, Method] = {
     "eegfuse": stacked.EEGFuse(),
-    **{f"cnn{n}": amin.CNN(blocks=n, highpass=low, lowpass=high) for n, (low, high) in amin.BANDS.items()},
+    **{f"cnn{n}": amin.CNN(blocks=n, highpass=low or 0.5, lowpass=high) for n, (low, high) in BANDS.items()},
     "mcnn": amin.MCNN(),
     "ccnn": amin.CCNN(),
     "eegnet_fusion": roots.EEGNetFusion(),
@@ -52,7 +53,7 @@ def with_settings(method: Method, settings: Mapping[str, Any], name: str) -> Met
     if (recipe := settings.pop("recipe", "default")) not in ("default", "paper"):
         raise InputError(f"The setting recipe must be default or paper, got {recipe!r}.")
     if recipe == "paper":
-        settings = {**method.paper_recipe, **settings}
+        settings = {**method.paper_settings(), **settings}
     for key, value in settings.items():
         if key not in vars(method):
             close = difflib.get_close_matches(key, vars(method), n=1)

@@ -1,12 +1,13 @@
 """The base of methods that run a network on scaled waveforms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from eegfuse.data.trials import Layout
 from eegfuse.models.base import Model, Variables
 from eegfuse.models.wrappers import Scaled, channel_scales
 from eegfuse.training.method import Inputs, Labels, Method
+from eegfuse.training.stage import Stage
 
 
 @dataclass(frozen=True)
@@ -28,3 +29,12 @@ class WaveformMethod(Method):
         """The named settings, which must be positive, and the two that every network takes."""
         self.require_positive(*sizes)
         return {name: getattr(self, name) for name in (*sizes, "lowering", "dtype")}
+
+
+def densely_cropped(stage: Stage, layout: Layout, crop: int, stride: int, most: int) -> Stage:
+    """`stage` drawing a stretch of each trial that holds up to `most` crops, `stride` samples apart.
+
+    The stretch keeps room to start at any of `stride` offsets, so that crops fall on every sample.
+    """
+    views = max(1, min(most, (layout.n_samples - crop + 1) // stride))
+    return replace(stage, sampler=replace(stage.sampler, crop=crop + (views - 1) * stride, views=views))

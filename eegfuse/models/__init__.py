@@ -1,1 +1,34 @@
-"""Architectures, one family a file."""
+"""The networks, as Flax linen modules. `Model(n_classes=4)` is the published one.
+
+Each is called as `model.apply(variables, signal, train=False)` on (batch, channels, samples), and returns an
+`Output` whose `logits` are (batch, classes). In training it needs the random stream `dropout` and a mutable
+`batch_stats`. The keyword `dropout` replaces the published rate, and may be traced.
+
+Example:
+    ```python
+    import jax
+    from eegfuse.models import EEGNet
+
+    model, signal = EEGNet(n_classes=4), jax.numpy.ones((8, 22, 1000))
+    variables = model.init(jax.random.key(0), signal)
+    logits = model.apply(variables, signal).logits
+    output, statistics = model.apply(
+        variables, signal, train=True, rngs={"dropout": jax.random.key(1)}, mutable=["batch_stats"]
+    )
+    ```
+"""
+
+from eegfuse.models.abdulkarim import NetworkTree
+from eegfuse.models.amin import AminCNN
+from eegfuse.models.atcnet import ATCNet
+from eegfuse.models.base import Model, Output
+from eegfuse.models.convnets import DeepConvNet, ShallowConvNet
+from eegfuse.models.echtioui import CNNCNNFusion, CNNLSTMFusion
+from eegfuse.models.eegnet import EEGNet, EEGNetFusion
+from eegfuse.models.fusion import CCNN, MCNN
+from eegfuse.models.hwaidi import DAECNN
+
+__all__ = [
+    "CCNN", "DAECNN", "MCNN", "ATCNet", "AminCNN", "CNNCNNFusion", "CNNLSTMFusion", "DeepConvNet", "EEGNet",
+    "EEGNetFusion", "Model", "NetworkTree", "Output", "ShallowConvNet",
+]  # fmt: skip

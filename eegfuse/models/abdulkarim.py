@@ -36,10 +36,19 @@ class _Node(nn.Module):
 
 
 class NetworkTree(Model):
-    """A binary tree of networks with one log-sigmoid hidden layer and one output each.
+    """The tree of Abdulkarim and Al-Faiz 2021, on RMS features of shape (batch, channels, stacked trials).
+
+    | Layer, at each node of a binary tree over the classes | Size |
+    |---|---|
+    | dense layer, log-sigmoid | 150 |
+    | output, log-sigmoid, as the feature `nodes` | 1 |
 
     A class's logit is half the smallest margin on the path to it. Only the leaf that rounding each output
     leads to has no negative margin, so the most probable class is the paper's decision.
+
+    Args:
+        n_classes: the number of classes.
+        hidden: the units of each node.
     """
 
     n_classes: int

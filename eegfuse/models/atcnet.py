@@ -77,7 +77,33 @@ class _CausalLayer(nn.Module):
 
 
 class ATCNet(Model):
-    """The logits are the mean over `windows` windows. `dropout` is the paper's 0.3; attention drops more."""
+    """ATCNet (Altaheri et al. 2023).
+
+    | Layer | Size |
+    |---|---|
+    | temporal and depthwise spatial convolutions, as in EEGNet; pooling | 16 filters of 64 taps, x 2; by 8 |
+    | convolution, batch norm, ELU, pooling, dropout | 32 filters of 16 taps; by 7 |
+    | sliding windows, each with weights of its own below | 5 |
+    | layer norm and self-attention, added to their input | 2 heads of 8 |
+    | residual blocks of two dilated causal convolutions | 2 blocks, 4 taps |
+    | class layer on the last time, and the mean over windows | |
+
+    `dropout` is the paper's 0.3; attention drops more, in proportion.
+
+    Args:
+        n_classes: the number of classes.
+        filters: of the temporal convolution.
+        depth: spatial filters for each of those.
+        kernels: the taps of the first and the last convolution ahead of the windows.
+        pools: what the two blocks pool by.
+        windows: the number of sliding windows.
+        heads: of the attention.
+        head_size: the size of each.
+        tcn_blocks: the number of residual blocks.
+        tcn_kernel: their taps.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
 
     n_classes: int
     filters: int = 16
@@ -93,7 +119,7 @@ class ATCNet(Model):
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.3) -> Output:
         require_samples("ATCNet", signal, self.windows * self.pools[0] * self.pools[1])
         drop = Dropout(self, dropout, train)
         x = self._convolve(signal.astype(compute_type(self.dtype)), train, drop)

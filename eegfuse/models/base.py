@@ -53,10 +53,22 @@ class Model(nn.Module):
 
     @nn.nowrap
     def project(self, params: Variables) -> Variables:
-        """Applies the model's max-norm limits; the engine calls it after every update."""
+        """Applies the model's max-norm limits. Call it after every update, as the engine does.
+
+        Args:
+            params: the collection `params`.
+
+        Returns:
+            The same, with weights over their limit scaled down to it.
+        """
         return params
 
     @nn.nowrap
     def first_transform(self, samples: int) -> Transform | None:
         """A transform whose `Spectra` the model takes in place of waveforms, sparing it that work."""
         return None
+
+    @nn.nowrap
+    def report_block(self, maps: Float[Array, "maps time batch"], field: int, stride: int) -> None:
+        """For `eegfuse explain`: a block whose outputs see `field` samples each, and lie `stride` apart."""
+        self.sow("intermediates", "blocks", (maps, field, stride))

@@ -17,30 +17,61 @@ from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.layers.pooling import average_pool
 from eegfuse.layers.stems import SplitConv
 from eegfuse.models.base import Model, Output, Rate, Signal
+from eegfuse.models.crops import cut, receptive_field, whole_crops
 
 _POWER_FLOOR = 1e-6
+_WINDOWS_BETWEEN_CROPS = 5
 
 
 class ShallowConvNet(Model):
-    """Learnt band-pass and spatial filters, then log power in sliding windows: FBCSP as a network."""
+    """ShallowConvNet (Schirrmeister et al. 2017): filter-bank CSP as a network.
+
+    | Layer | Size |
+    |---|---|
+    | temporal convolution | 40 filters of 25 taps |
+    | spatial convolution | 40 filters |
+    | batch norm, square | |
+    | mean pooling, logarithm, dropout | 75 samples, every 15 |
+    | class layer | |
+
+    Args:
+        n_classes: the number of classes.
+        filters: of both convolutions.
+        kernel: the temporal convolution's taps.
+        pool: the samples in a pooling window.
+        pool_stride: the samples between windows.
+        crop: the samples that the class layer reads; None is the whole trial. A longer trial is seen in
+            overlapping crops that share their convolutions, and gets the mean of their probabilities.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
 
     n_classes: int
     filters: int = 40
     kernel: int = 25
     pool: int = 75
     pool_stride: int = 15
+    crop: int | None = None
     lowering: str = "auto"
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
-        require_samples("ShallowConvNet", signal, self.kernel + self.pool - 1)
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.5) -> Output:
+        require_samples("ShallowConvNet", signal[..., : self.crop], self.kernel + self.pool - 1)
+        signal, crops = whole_crops("ShallowConvNet", signal, self.crop or signal.shape[2], self.crop_stride)
         x = signal.astype(compute_type(self.dtype))
         stem = SplitConv(self.filters, self.kernel, use_bias=True, lowering=self.lowering, name="stem")
         maps, bias = stem(x)
         x = normalise(BatchNorm(name="norm"), joined(maps), train, self.lowering, bias)
         power = self._pool(jnp.square(x))
-        return _classify(Dropout(self, dropout, train)(jnp.log(power + _POWER_FLOOR)), self.n_classes)
+        x = Dropout(self, dropout, train)(jnp.log(power + _POWER_FLOOR))
+        self.report_block(x, self.kernel + self.pool - 1, self.pool_stride)
+        return _classify(cut(x, crops, _WINDOWS_BETWEEN_CROPS), self.n_classes, crops)
+
+    @property
+    def crop_stride(self) -> int:
+        """The samples between crops."""
+        return _WINDOWS_BETWEEN_CROPS * self.pool_stride
 
     @nn.nowrap
     def _pool(self, x: Float[Array, "maps time batch"]) -> Float[Array, "maps windows batch"]:
@@ -55,21 +86,38 @@ class ShallowConvNet(Model):
 
 
 class DeepConvNet(Model):
-    """One block of convolution, batch norm, ELU and max pooling for each entry of `filters`."""
+    """DeepConvNet (Schirrmeister et al. 2017).
+
+    | Layer | Size |
+    |---|---|
+    | temporal convolution | 25 filters of 10 taps |
+    | spatial convolution, batch norm, ELU, max pooling | 25 filters; by 3 |
+    | three times: dropout, convolution, batch norm, ELU, max pooling | 50, 100, 200 filters; by 3 |
+    | class layer | |
+
+    Args:
+        n_classes: the number of classes.
+        filters: of each block.
+        kernel: the taps of the convolutions over time.
+        pool: what each block pools by.
+        crop: the samples that the class layer reads, as in `ShallowConvNet`.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
 
     n_classes: int
     filters: tuple[int, ...] = (25, 50, 100, 200)
     kernel: int = 10
     pool: int = 3
+    crop: int | None = None
     lowering: str = "auto"
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
-        minimum = 1
-        for _ in self.filters:
-            minimum = minimum * self.pool + self.kernel - 1
-        require_samples("DeepConvNet", signal, minimum)
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.5) -> Output:
+        minimum = receptive_field([self.kernel] * len(self.filters), self.pool)
+        require_samples("DeepConvNet", signal[..., : self.crop], minimum)
+        signal, crops = whole_crops("DeepConvNet", signal, self.crop or signal.shape[2], self.crop_stride)
         drop = Dropout(self, dropout, train)
         x = signal.astype(compute_type(self.dtype))
         stem = SplitConv(
@@ -81,10 +129,19 @@ class DeepConvNet(Model):
                 conv = ConvBeforePooling(filters, self.kernel, self.pool, self.lowering, name=f"conv{block}")
                 maps, bias = conv(drop(x)), 0.0
             x = norm_elu_max_pool(BatchNorm(name=f"norm{block}"), maps, self.pool, train, self.lowering, bias)
-        return _classify(x, self.n_classes)
+            self.report_block(x, receptive_field([self.kernel] * block, self.pool), self.pool**block)
+        return _classify(cut(x, crops, 1), self.n_classes, crops)
+
+    @property
+    def crop_stride(self) -> int:
+        """The samples between crops, which then share their pooling grid."""
+        return self.pool ** len(self.filters)
 
 
-def _classify(x: Float[Array, "maps time batch"], n_classes: int) -> Output:
+def _classify(x: Float[Array, "maps time batch*crops"], n_classes: int, crops: int) -> Output:
     features = x.T.reshape(x.shape[-1], -1).astype(jnp.float32)
     classifier = nn.Dense(n_classes, kernel_init=nn.initializers.glorot_uniform(), name="classifier")
-    return Output(classifier(features), {"features": features})
+    if crops == 1:
+        return Output(classifier(features), {"features": features})
+    features = features.reshape(-1, crops, features.shape[1])
+    return Output.of_views(classifier(features), {"features": features})

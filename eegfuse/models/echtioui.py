@@ -43,17 +43,32 @@ class _Branch(nn.Module):
         return x.T.astype(jnp.float32)
 
 
-class PacketFusion(Model):
-    """Two CNNs side by side on the magnitudes of the CSP components of each packet.
+class CNNCNNFusion(Model):
+    """Model 2 of Echtioui et al. 2021, on the magnitudes of (batch, CSP components, packet coefficients).
 
-    With `lstm` units the second CNN has no batch norms and ends in an LSTM. `hidden` are the dense layers
-    between the joined CNNs and the class layer.
+    | Layer | First CNN | Second CNN |
+    |---|---|---|
+    | blocks of convolution, batch norm, ReLU and max pooling by 2 | 5 | 4 |
+    | dropout and one class layer | | |
+
+    Args:
+        n_classes: the number of classes.
+        packets: 0 for an input of CSP components. Otherwise the input is each channel's packets, end to end,
+            and the CSP filters are the variable `fitted/filters`.
+        components: of each packet, if `packets` is given.
+        filters: of each block; the paper gives none. The second CNN leaves the last block out.
+        kernel: the taps of each convolution.
+        activation: relu, elu, selu or tanh.
+        lstm: the LSTM's units; 0 for none.
+        hidden: the dense layers between the joined CNNs and the class layer.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
     """
 
     n_classes: int
-    packets: int
-    components: int  # of each packet
-    filters: tuple[int, ...] = (16, 32, 32, 64, 64)  # the second CNN leaves the last block out
+    packets: int = 0
+    components: int = 0
+    filters: tuple[int, ...] = (16, 32, 32, 64, 64)
     kernel: int = 3
     activation: str = "relu"
     lstm: int = 0
@@ -62,7 +77,7 @@ class PacketFusion(Model):
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Packets, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Packets, *, train: bool = False, dropout: Rate = 0.5) -> Output:
         drop, maps = Dropout(self, dropout, train), self._magnitudes(signal)
         shared = (self.activation, self.lowering)
         first = _Branch(self.filters, self.kernel, True, *shared, name="cnn1")(maps, train)
@@ -77,11 +92,25 @@ class PacketFusion(Model):
     @nn.nowrap
     def _magnitudes(self, signal: Packets) -> Float[Array, "packets*components coefficients batch"]:
         """A coefficient's sign is the rhythm's phase, which the cue does not fix."""
-        batch, channels, _ = signal.shape
-        filters = self.variable(
-            "fitted", "filters", jnp.zeros, (self.packets, self.components, channels)
-        ).value
-        by_packet = signal.reshape(batch, channels, self.packets, -1)
-        components = jnp.einsum("pfc,bcpt->pftb", filters, by_packet, precision="highest")
-        maps = components.reshape(-1, *components.shape[2:])
+        (batch, channels, _), maps = signal.shape, signal.transpose(1, 2, 0)
+        if self.packets:
+            filters = self.variable("fitted", "filters", jnp.zeros, (self.packets, self.components, channels))
+            by_packet = signal.reshape(batch, channels, self.packets, -1)
+            components = jnp.einsum("pfc,bcpt->pftb", filters.value, by_packet, precision="highest")
+            maps = components.reshape(-1, *components.shape[2:])
         return (jnp.abs(maps) - _MEAN_MAGNITUDE).astype(compute_type(self.dtype))
+
+
+class CNNLSTMFusion(CNNCNNFusion):
+    """Model 1 of Echtioui et al. 2021. It has the input and the arguments of `CNNCNNFusion`.
+
+    | Layer | First CNN | Second CNN |
+    |---|---|---|
+    | blocks of convolution, ReLU and max pooling by 2 | 5, with batch norm | 4 |
+    | LSTM | | 32 |
+    | one MLP, with dropout: 128, 64 | | |
+    | dropout and class layer | | |
+    """
+
+    lstm: int = 32
+    hidden: tuple[int, ...] = (128, 64)

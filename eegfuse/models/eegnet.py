@@ -60,7 +60,30 @@ class _Branch(nn.Module):
 
 
 class EEGNet(Model):
-    """Temporal filters, `depth` spatial filters for each, a separable convolution and a class layer."""
+    """EEGNet-8,2 (Lawhern et al. 2018).
+
+    | Layer | Size |
+    |---|---|
+    | temporal convolution, batch norm | 8 filters of 64 taps |
+    | depthwise spatial convolution, of norm 1 at most | 2 for each filter |
+    | batch norm, ELU, mean pooling, dropout | by 4 |
+    | separable convolution | 16 filters of 16 taps |
+    | batch norm, ELU, mean pooling, dropout | by 8 |
+    | class layer, of norm 0.25 at most | |
+
+    `project` applies the two limits.
+
+    Args:
+        n_classes: the number of classes.
+        filters: of the temporal convolution.
+        depth: spatial filters for each of those.
+        separable_filters: of the separable convolution.
+        kernel: the temporal convolution's taps.
+        separable_kernel: the separable convolution's taps.
+        pools: what the two blocks pool by.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
 
     n_classes: int
     filters: int = 8
@@ -73,7 +96,7 @@ class EEGNet(Model):
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.25) -> Output:
         require_samples("EEGNet", signal, self.pools[0] * self.pools[1])
         sizes = (self.filters, self.depth, self.separable_filters, self.kernel, self.separable_kernel)
         branch = _Branch(*sizes, self.pools, True, self.lowering, name="branch")
@@ -90,7 +113,28 @@ class EEGNet(Model):
 
 
 class EEGNetFusion(Model):
-    """EEGNets of several sizes under one class layer. Features also come by branch: "branch1" and so on."""
+    """EEGNet Fusion (Roots et al. 2020), as its authors released it: three EEGNets under one class layer.
+
+    | Layer | Branch 1 | Branch 2 | Branch 3 |
+    |---|---|---|---|
+    | temporal convolution: filters x taps | 8 x 64 | 16 x 96 | 32 x 128 |
+    | depthwise spatial convolution, pooling by 4 | 16 | 32 | 64 |
+    | separable convolution, pooling by 8 | 16 x 8 | 32 x 16 | 64 x 32 |
+    | one class layer | | | |
+
+    Each branch is an `EEGNet` up to its class layer. Their features are `branch1`, `branch2` and `branch3`.
+
+    Args:
+        n_classes: the number of classes.
+        filters: of each branch's temporal convolution.
+        kernels: their taps.
+        separable_filters: of each branch's separable convolution.
+        separable_kernels: their taps.
+        depth: spatial filters for each temporal one.
+        pools: what the two blocks pool by.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
 
     n_classes: int
     filters: tuple[int, ...] = (8, 16, 32)
@@ -103,7 +147,7 @@ class EEGNetFusion(Model):
     dtype: str = "float32"
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.5) -> Output:
         require_samples("EEGNet Fusion", signal, self.pools[0] * self.pools[1])
         sizes = (self.filters, self.separable_filters, self.kernels, self.separable_kernels)
         if len({len(values) for values in sizes}) != 1:

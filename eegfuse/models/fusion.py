@@ -1,16 +1,31 @@
-"""The fusion networks of Amin et al. 2019: branches side by side under one head."""
+"""The fusion networks of Amin et al. 2019: branches side by side, a joining layer and a head."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import field
 
 import flax.linen as nn
 import jax.numpy as jnp
+from flax.core import FrozenDict
 from jaxtyping import Array, Float
 
 from eegfuse.layers.dropout import Dropout
+from eegfuse.models.amin import AminCNN, own_band
 from eegfuse.models.base import Model, Output, Rate, Signal
 
 # Crops lie where a signal has its samples, so the sampler draws one as it would draw a crop.
 CropFeatures = Float[Array, "batch features crops"]
+
+
+class Joining(Model):
+    """A linear layer on the branches' features, and a class layer through which they train together."""
+
+    n_classes: int
+    units: int
+
+    @nn.compact
+    def __call__(self, signal: CropFeatures, *, train: bool = False, dropout: Rate = 0.5) -> Output:
+        x = nn.Dense(self.units, name="linear")(Dropout(self, dropout, train)(signal.swapaxes(1, 2)))
+        return Output.of_views(nn.Dense(self.n_classes, name="classifier")(x), {"features": x})
 
 
 class MLPHead(Model):
@@ -18,12 +33,12 @@ class MLPHead(Model):
     hidden: tuple[int, ...] = (50, 50)
 
     @nn.compact
-    def __call__(self, signal: CropFeatures, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: CropFeatures, *, train: bool = False, dropout: Rate = 0.5) -> Output:
         drop = Dropout(self, dropout, train)
         x = signal.swapaxes(1, 2)
         for number, units in enumerate(self.hidden, 1):
             x = drop(nn.elu(nn.Dense(units, name=f"hidden{number}")(x)))
-        return Output(nn.Dense(self.n_classes, name="classifier")(x), {"features": x})
+        return Output.of_views(nn.Dense(self.n_classes, name="classifier")(x), {"features": x})
 
 
 class AutoencoderHead(Model):
@@ -33,32 +48,117 @@ class AutoencoderHead(Model):
     hidden: int = 100
 
     @nn.compact
-    def __call__(self, signal: CropFeatures, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: CropFeatures, *, train: bool = False, dropout: Rate = 0.5) -> Output:
         code = jnp.tanh(nn.Dense(self.hidden, name="encoder")(signal.swapaxes(1, 2)))
         reconstruction = nn.Dense(signal.shape[1], name="decoder")(code).swapaxes(1, 2)
-        logits = nn.Dense(self.n_classes, name="classifier")(Dropout(self, dropout, train)(code))
-        return Output(logits, {"features": code, "reconstruction": reconstruction})
+        views = nn.Dense(self.n_classes, name="classifier")(Dropout(self, dropout, train)(code))
+        return Output.of_views(views, {"features": code, "reconstruction": reconstruction})
 
 
-class Fusion(Model):
-    """The head's logits for each crop. Features also hold each branch's own: `cnn1`, `cnn1_logits`."""
+class _Fusion(Model):
+    """Features also hold each branch's own: `cnn1`, `cnn1_logits` and `cnn1_views`."""
 
-    branches: Mapping[str, Model]  # Flax keeps the variables of each under `branches_NAME`
-    head: Model
+    n_classes: int
+    # Flax keeps the variables of each under `branches_NAME`.
+    branches: Mapping[str, Model] = field(default_factory=FrozenDict)
+    joined: int = 256
 
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
-        outputs = {
-            name: branch(signal, train=train, dropout=dropout) for name, branch in self.branches.items()
-        }
-        logits, features = self.head(_joined(outputs.values()), train=train, dropout=dropout)
-        for name, output in outputs.items():
-            features |= {name: output.features["features"], f"{name}_logits": output.logits}
+    def __post_init__(self) -> None:
+        if not self.branches:
+            self.branches = {f"cnn{n}": AminCNN(self.n_classes, n, band=own_band(n)) for n in range(1, 5)}
+        super().__post_init__()
+
+    def setup(self) -> None:
+        self.joining = Joining(self.n_classes, self.joined) if self.joined else None
+        self.head = self.new_head()
+
+    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.5) -> Output:
+        outputs = {name: each(signal, train=train, dropout=dropout) for name, each in self.branches.items()}
+        x = _side_by_side(output.features["features"] for output in outputs.values())
+        if self.joining:
+            logits, features = self.joining(x, train=train, dropout=dropout)
+            x = features["features"].swapaxes(1, 2)
+        if self.head:
+            logits, features = self.head(x, train=train, dropout=dropout)
+        for name, (own_logits, own) in outputs.items():
+            features |= {name: own["features"], f"{name}_logits": own_logits, f"{name}_views": own["views"]}
         return Output(logits, features)
 
-    def branch_features(self, signal: Signal) -> CropFeatures:
-        return _joined(branch(signal) for branch in self.branches.values())
+    @nn.nowrap
+    def new_head(self) -> Model | None:
+        raise NotImplementedError
+
+    def branch_views(self, signal: Signal) -> CropFeatures:
+        """The branches' own logits for each crop."""
+        return _side_by_side(branch(signal).features["views"] for branch in self.branches.values())
+
+    def head_inputs(self, signal: Signal) -> CropFeatures:
+        x = _side_by_side(branch(signal).features["features"] for branch in self.branches.values())
+        return self.joining(x).features["features"].swapaxes(1, 2) if self.joining else x
 
 
-def _joined(outputs: Iterable[Output]) -> CropFeatures:
-    features = jnp.concatenate([output.features["features"] for output in outputs], axis=-1)
-    return features.reshape(len(features), -1, features.shape[-1]).swapaxes(1, 2)
+class MultiLayerCNN(_Fusion):
+    """The joined branches without a head, as they are trained together."""
+
+    @nn.nowrap
+    def new_head(self) -> None:
+        return None
+
+
+class MCNN(_Fusion):
+    """MCNN (Amin et al. 2019): four CNNs fused by an MLP, for signal of 0-40 Hz at 250 Hz.
+
+    | Layer | Output for each 2 s crop |
+    |---|---|
+    | CNN-1 (7-13 Hz), CNN-2 (13-31 Hz), CNN-3 (7-31 Hz) and CNN-4, up to their class layers | 4 x 1,024 |
+    | linear joining layer | 256 |
+    | dense layer, ELU, dropout | 50 |
+    | dense layer, ELU, dropout | 50 |
+    | class layer | classes |
+
+    A trial gets the mean of its crops' probabilities. The features hold each branch's own logits too, as
+    `cnn1_logits` and so on.
+
+    Args:
+        n_classes: the number of classes.
+        branches: an `AminCNN` for each name; by default the table's.
+        joined: the joining layer's units, which the paper does not give; 0 leaves it out.
+        hidden: the units of the MLP's layers.
+    """
+
+    hidden: tuple[int, ...] = (50, 50)
+
+    @nn.nowrap
+    def new_head(self) -> Model:
+        return MLPHead(self.n_classes, self.hidden)
+
+
+class CCNN(_Fusion):
+    """CCNN (Amin et al. 2019): four CNNs fused by an autoencoder, for signal of 0-40 Hz at 250 Hz.
+
+    | Layer | Output for each 2 s crop |
+    |---|---|
+    | CNN-1 (7-13 Hz), CNN-2 (13-31 Hz), CNN-3 (7-31 Hz) and CNN-4, up to their class layers | 4 x 1,024 |
+    | linear joining layer | 256 |
+    | encoder: dense layer, tanh | 100 |
+    | decoder: linear layer, as the feature `reconstruction` | 256 |
+    | dropout and class layer, on the code | classes |
+
+    The paper first trains the reconstruction to match another trial of the same class.
+
+    Args:
+        n_classes: the number of classes.
+        branches: an `AminCNN` for each name; by default the table's.
+        joined: the joining layer's units, which the paper does not give; 0 leaves it out.
+        code: the encoder's units.
+    """
+
+    code: int = 100
+
+    @nn.nowrap
+    def new_head(self) -> Model:
+        return AutoencoderHead(self.n_classes, self.code)
+
+
+def _side_by_side(parts: Iterable[Float[Array, "batch crops _"]]) -> CropFeatures:
+    return jnp.concatenate(list(parts), axis=-1).swapaxes(1, 2)

@@ -95,28 +95,67 @@ class ViewCNN(Model):
         x = nn.relu(nn.Dense(self.hidden, dtype=x.dtype, name="dense")(x.reshape(-1, batch * views).T))
         features = x.reshape(batch, views, -1).astype(jnp.float32)
         logits = nn.Dense(self.n_classes, name="classifier")(Dropout(self, dropout, train)(features))
-        return Output(logits, {"features": features})
+        return Output.of_views(logits, {"features": features})
 
 
 class DAECNN(Model):
-    """The whole chain. `groups` holds the channels of each view; a step that is None, 0 or False is off."""
+    """DAE-CNN (Hwaidi and Chen 2022), for signal at 128 Hz.
 
-    groups: tuple[tuple[int, ...], ...]
-    vae: PatchAutoencoder | None
-    wavelet: str
-    levels: int
-    common_average: bool
-    dae: PatchAutoencoder | None
-    cnn: ViewCNN
+    | Layer | Size |
+    |---|---|
+    | denoising VAE | patches of 32 samples |
+    | common average, and the DWT's details | from 16 Hz |
+    | deep autoencoder's code | 30 a patch |
+    | convolution | 32 maps of 2 x 4 |
+    | convolution, batch norm, max pooling | 32 maps of 2 x 2; by 2 x 4 |
+    | convolution, max pooling | 32 maps of 2 x 2; by 2 x 2 |
+    | convolution of stride 2, batch norm, max pooling | 64 maps of 2 x 2; by 2 x 4 |
+    | convolution, batch norm, max pooling | 128 maps of 2 x 2; by 2 x 2 |
+    | dense layer, dropout | 200 |
+    | class layer | |
 
+    Each convolution and the dense layer end in ReLU. The paper trains the two autoencoders first, each on its
+    own error. A step that is None, 0 or False is left out.
+
+    Args:
+        n_classes: the number of classes.
+        groups: the channels of each view, such as left-right pairs; None is one view of all channels.
+        vae: the denoising autoencoder.
+        wavelet: the DWT's wavelet.
+        levels: how many of its details are kept.
+        common_average: whether to subtract the mean of all channels.
+        dae: the autoencoder whose code the CNN reads.
+        hidden: the dense layer's units.
+        lowering: how convolutions are computed.
+        dtype: the type of the activations.
+    """
+
+    n_classes: int
+    groups: tuple[tuple[int, ...], ...] | None = None
+    vae: PatchAutoencoder | None = PatchAutoencoder(32, 64, 32, noise=0.1)
+    wavelet: str = "db4"
+    levels: int = 2
+    common_average: bool = True
+    dae: PatchAutoencoder | None = PatchAutoencoder(32, 64, 30)
+    hidden: int = 200
+    lowering: str = "auto"
+    dtype: str = "float32"
+
+    @nn.compact
     def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
-        return self.cnn(self.views(signal), train=train, dropout=dropout)
+        views = self.views(signal)
+        return self.cnn(signal.shape[1], name="cnn")(views, train=train, dropout=dropout)
+
+    @nn.nowrap
+    def cnn(self, channels: int, name: str | None = None) -> ViewCNN:
+        electrodes = len(self.groups[0]) if self.groups else channels
+        return ViewCNN(self.n_classes, electrodes, self.hidden, self.lowering, self.dtype, name=name)
 
     def views(self, signal: Signal) -> Views:
         x = self.cleaned(signal)
         if self.dae:
             x = self.dae(x).features["code"]
-        return x.reshape(len(x), len(self.groups), -1).swapaxes(1, 2)
+        return x.reshape(len(x), len(self.groups) if self.groups else 1, -1).swapaxes(1, 2)
 
     @nn.compact
     def cleaned(self, signal: Signal) -> Signal:
@@ -129,7 +168,7 @@ class DAECNN(Model):
     @nn.nowrap
     def fixed_steps(self, signal: Any) -> Any:
         """The reference and the DWT, for NumPy and JAX arrays. They commute, so few channels are filtered."""
-        x = signal[:, np.ravel(self.groups)]
+        x = signal[:, np.ravel(self.groups)] if self.groups else signal
         if self.common_average:
             x = x - signal.mean(axis=1, keepdims=True)
         if self.levels:

@@ -32,7 +32,9 @@ class Scaled(Model):
             signal[..., : views * self.window].reshape(batch, channels, views, self.window).swapaxes(1, 2)
         )
         output = self.network(windows.reshape(-1, channels, self.window), train=train, dropout=dropout)
-        return jax.tree.map(lambda rows: rows.reshape(batch, views, *rows.shape[1:]), output)
+        return Output.of_views(
+            *jax.tree.map(lambda rows: rows.reshape(batch, views, *rows.shape[1:]), output)
+        )
 
     @nn.nowrap
     def project(self, params: Variables) -> Variables:

@@ -70,7 +70,7 @@ class Method:
     # True for a method fitted in closed form whose `inherit` and `fitted` make use of an earlier fit.
     pretrains_without_stages: ClassVar[bool] = False
     # For each setting added since the first release, the value that gives what the method did without it.
-    # A class lists its own; `completed` gathers them.
+    # Here and in the next table, a class adds to the entries of its bases.
     before_added: ClassVar[Mapping[str, Any]] = {"epoch_steps": 0, "label_smoothing": 0.0}
     # The settings that `recipe=paper` stands for: where the defaults depart from the paper's training.
     paper_recipe: ClassVar[Mapping[str, Any]] = {}
@@ -90,10 +90,16 @@ class Method:
     @classmethod
     def completed(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
         """The `stored` settings, with those that their release lacked as it behaved."""
-        settings: dict[str, Any] = {}
-        for base in reversed(cls.__mro__):
-            settings |= vars(base).get("before_added", {})
-        return settings | dict(stored)
+        return cls._gathered("before_added") | dict(stored)
+
+    def paper_settings(self) -> dict[str, Any]:
+        return self._gathered("paper_recipe")
+
+    @classmethod
+    def _gathered(cls, table: str) -> dict[str, Any]:
+        return {
+            key: value for base in reversed(cls.__mro__) for key, value in vars(base).get(table, {}).items()
+        }
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         vars(self).update(self.completed(state))

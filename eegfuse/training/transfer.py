@@ -12,11 +12,13 @@ def transfer(source: Variables, source_layout: Layout, fresh: Variables, layout:
     """`fresh` with the source's weights and batch statistics.
 
     Spatial weights follow their channel's name, and start from zero for a channel that the source lacks.
-    Class layers stay fresh unless the classes are the same. Fitted variables stay fresh.
+    Class layers stay fresh unless the classes are the same. Fitted variables stay fresh, and so does a
+    fusion's head unless the source has the same joining layer ahead of it.
     """
     old, new = flatten_dict(source), flatten_dict(fresh)
+    rejoined = ("joining" in source.get("params", ())) != ("joining" in fresh.get("params", ()))
     for path, initial in new.items():
-        if path[0] == "fitted":
+        if path[0] == "fitted" or (rejoined and path[1] in ("joining", "head")):
             continue
         value = old.get(path)
         if value is not None and path[-1].startswith("spatial"):

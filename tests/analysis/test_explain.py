@@ -11,6 +11,7 @@ from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import prepare_data
 from eegfuse.methods.registry import create
+from eegfuse.models import AminCNN
 from tests.planted import CHANNELS, TINY_EEGNET, planted, trained
 
 
@@ -39,6 +40,31 @@ def test_the_peak_follows_the_source_through_a_transform_on_the_host(tmp_path):
     assert maps.n_perturbations == 256
     with pytest.raises(InputError, match="not 9"):
         explain(run, corpus, subjects=["9"])
+
+
+def test_training_draws_the_receptive_fields_to_the_source_and_the_control_shows_how_far(tmp_path):
+    corpus, sizes = planted("C3"), {"resample": 0, "filters": 4, "kernel": 9, "pool": 32, "pool_stride": 8}
+    recipe = {"batch_size": 16, "learning_rate": 0.01, "patience": 0, "dropout": 0.1}
+    run = trained(corpus, tmp_path, "shallow", settings=sizes | recipe, epochs=15, test_subjects=("1",))
+    maps = explain(run, corpus, 32)
+    fitted, control = Maps.of(run).fields[WHOLE][:, 0]
+    source = maps.bands.index("7-13 Hz"), CHANNELS.index("C3")
+    assert fitted.max(axis=0).argmax() == (fitted - control).max(axis=0).argmax() == source[1]
+    assert fitted[source] > control[source] + 0.1
+    assert "Whole model: receptive fields" in [picture.title for picture in maps.pictures(run, "")]
+
+
+def test_a_units_receptive_field_is_the_samples_that_reach_it():
+    model, signal = AminCNN(2, 2, 5, crop=80, filters=(8, 8), hidden=2, kernel=4), np.ones((1, 2, 80), "f")
+    signal = signal * np.random.default_rng(0).standard_normal((200, 1, 80), np.float32)
+    variables = jax.jit(model.init)(jax.random.key(0), signal)
+
+    def second_block(signal):
+        return model.apply(variables, signal, mutable="intermediates")[1]["intermediates"]["blocks"][1]
+
+    _, field, stride = jax.jit(second_block)(signal)
+    reached = np.abs(jax.jit(jax.grad(lambda x: second_block(x)[0][:, 2].sum()))(signal)).sum(axis=(0, 1)) > 0
+    assert np.flatnonzero(reached).tolist() == list(range(2 * stride, 2 * stride + field))
 
 
 def test_batches_on_the_device_agree_with_a_plain_loop(run):

@@ -7,9 +7,9 @@ import pytest
 from eegfuse.analysis.comparison import mcnemar
 from eegfuse.analysis.reproduce import claims, running
 from eegfuse.analysis.reproduce.claims import Claim, Dataset, Paper, PaperTable
-from eegfuse.analysis.reproduce.effort import rough_time
+from eegfuse.analysis.reproduce.data import Available
 from eegfuse.analysis.reproduce.papers import PAPERS
-from eegfuse.analysis.reproduce.running import Available, Changes
+from eegfuse.analysis.reproduce.running import Changes
 from eegfuse.errors import InputError
 from eegfuse.runs.train import Workspace
 from tests import standins
@@ -29,7 +29,7 @@ def launch(*arguments):
 def test_each_paper_has_its_experiments_once_with_valid_settings():
     counts = {name: len(paper.jobs()) for name, paper in PAPERS.items()}
     assert counts == {
-        "amin2019": 30,
+        "amin2019": 48,
         "roots2020": 16,
         "echtioui2021": 24,
         "hwaidi2022": 7,
@@ -67,13 +67,25 @@ def test_wrong_tables_and_settings_are_refused():
         running.check_changes(PAPERS["amin2019"], Changes({"hidden": "many"}))
 
 
-def test_a_cap_shortens_the_estimate():
-    jobs = running.with_tables(PAPERS["roots2020"], ["1"]).jobs()
-    assert rough_time([running.adapted(job, Changes(epochs=1)) for job in jobs]) != rough_time(jobs)
+def test_the_papers_are_run_with_their_own_recipes():
+    amin = {job.experiment.model: job.experiment.method() for job in PAPERS["amin2019"].jobs()}
+    assert (amin["mcnn"].patience, amin["mcnn"].dropout, amin["mcnn"].weigh_branches) == (80, 0.5, False)
+    assert amin["cnn4"].moving_standardisation and not amin["cnn1"].tie_dense
+    assert amin["deep"].crop == 500
+    hwaidi = {
+        (job.experiment.protocol, job.experiment.method().learning_rate)
+        for job in PAPERS["hwaidi2022"].jobs()
+    }
+    assert hwaidi == {("pooled_trials", 1e-5)}
+
+
+def test_the_command_offers_every_paper():
+    offered = launch("--help").stdout
+    assert all(name in offered for name in PAPERS)
 
 
 def test_every_departure_from_the_paper_is_marked(tmp_path):
-    here, absent = Dataset("planted", None, claims.numbered(1, 5), 40), Dataset("hgd", None, ("1",), 9)
+    here, absent = Dataset("planted", None, claims.numbered(1, 5)), Dataset("hgd", None, ("1",))
     plain = claims.job(here, "fbcsp", "cross_subject")
     other = claims.job(here, "lda", "cross_subject", absent)
     rows = [
@@ -107,7 +119,7 @@ def test_every_departure_from_the_paper_is_marked(tmp_path):
 def test_the_plan_touches_no_data(tmp_path):
     done = launch("--paper=amin2019", "--plan", f"--data_dir={tmp_path}", f"--workdir={tmp_path / 'runs'}")
     assert "Data: bciiv2a, 9 subjects; hgd, 14 subjects. Nothing is downloaded." in done.stdout
-    assert "30 experiments, very roughly" in done.stdout
+    assert "48 experiments" in done.stdout
     assert done.stderr.startswith("Error: None of the data")
     assert not (tmp_path / "runs").exists()
 

@@ -23,7 +23,7 @@ TRIALS = 45  # in each of two sessions
 SHUFFLES = 3
 
 _BRIEF = {"epochs": 12, "batch_size": 16, "learning_rate": 0.01, "dropout": 0.1, "patience": 0}
-_AMIN = _BRIEF | {"filters": (4, 4, 4, 4, 4), "hidden": 8, "crops_per_epoch": 1}
+_AMIN = _BRIEF | {"filters": (4, 4, 4, 4, 4), "hidden": 8, "epoch_steps": 0}
 _FUSED = _AMIN | {"resample": 0, "crop": 160, "branches": (1, 2), "head_epochs": 20}
 _ROOTS = _BRIEF | {"crop": 160, "filters": (2, 2), "kernels": (8, 16)}
 _ROOTS |= {"separable_filters": (4, 4), "separable_kernels": (4, 8)}

@@ -9,7 +9,6 @@ from dataclasses import asdict
 import jax
 import numpy as np
 import pytest
-from scipy.signal import firwin
 from scipy.stats import gaussian_kde
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -21,9 +20,8 @@ from eegfuse.methods.echtioui import ELECTRODE_SETS
 from eegfuse.methods.hwaidi import PAIRS
 from eegfuse.methods.registry import METHODS, create
 from eegfuse.models.abdulkarim import NetworkTree, tree_sides
-from eegfuse.models.banded import band_taps
 from eegfuse.models.base import Output
-from eegfuse.models.echtioui import PacketFusion
+from eegfuse.models.echtioui import CNNCNNFusion
 from eegfuse.models.hwaidi import ViewCNN
 from eegfuse.training.sampling import Batch, Pool
 from eegfuse.training.stage import probabilities
@@ -75,7 +73,7 @@ def test_halving_equals_the_native_pooling(size, length):
 @pytest.mark.parametrize(
     ("model", "shape"),
     [
-        (PacketFusion(3, 2, 2, filters=(3, 4), activation="selu", lstm=2, hidden=(4,)), (5, 3, 2 * 9)),
+        (CNNCNNFusion(3, 2, 2, filters=(3, 4), activation="selu", lstm=2, hidden=(4,)), (5, 3, 2 * 9)),
         (ViewCNN(3, electrodes=9, hidden=4), (4, 9 * 40, 2)),
     ],
     ids=["cnn_lstm_fusion", "dae_cnn"],
@@ -88,30 +86,6 @@ def test_fast_models_equal_their_plain_twins(model, shape):
         for how in ("auto", "plain")
     )
     assert_close(fast, plain, tolerance=5e-4)
-
-
-def test_amins_cnns_have_the_papers_bands_alone_and_fused():
-    paper = [(7, 13), (13, 31), (7, 31), (0, 40)]
-    assert [create(f"cnn{n}").preprocessing(("all",), (0, 4)).bands[-1] for n in (1, 2, 3, 4)] == paper
-    branches = create("mcnn").model(layout_of()).branches.values()
-    assert [getattr(branch, "band", (0, 40)) for branch in branches] == paper
-    branches = create("mcnn", {"branch_bands": False}).model(layout_of()).branches.values()
-    assert not any(hasattr(branch, "band") for branch in branches)
-    np.testing.assert_allclose(
-        band_taps(7, 13, 250), firwin(125, (7, 13), pass_zero=False, scale=False, fs=250), atol=1e-7
-    )
-
-
-def test_a_fused_branch_hears_its_band_only():
-    method = create("mcnn", {"branches": "1", "filters": "2", "hidden": 4})
-    branch = method.branch(1, layout_of(sfreq=250.0))
-    rhythms = np.sin(2 * np.pi * np.array([0, 1, 25, 10])[:, None, None] * np.arange(500) / 250)
-    signal = (rhythms * np.hanning(500)).astype(np.float32)
-    features = np.asarray(
-        quick_jit(branch.apply)(random_variables(branch, signal), signal).features["features"]
-    )
-    slow, beta, alpha = np.abs(features[1:] - features[0]).max(axis=1)
-    assert max(slow, beta) < 0.02 * alpha
 
 
 def test_rms_features_follow_the_papers_equations():

@@ -154,13 +154,22 @@ def test_impossible_settings_are_explained(model, shape, message):
         jax.eval_shape(model.init, jax.random.key(0), np.zeros(shape))
 
 
-@pytest.mark.parametrize("blocks", [1, 3, 5])
-def test_shared_crops_equal_crops_cut_out_first(blocks):
-    crop = 290
-    model, signal = AminCNN(3, blocks, 5, crop=crop, **SMALL_AMIN), noise(2, 3, crop + 2 * CROP_STRIDE + 50)
+@pytest.mark.parametrize(
+    ("model", "stride"),
+    [
+        *((AminCNN(3, blocks, 5, crop=290, **SMALL_AMIN), CROP_STRIDE) for blocks in (1, 3, 5)),
+        (SMALL["shallow"][0].clone(crop=50), 30),
+        (SMALL["deep"][0].clone(crop=50), 9),
+    ],
+    ids=["cnn1", "cnn3", "cnn5", "shallow", "deep"],
+)
+def test_shared_crops_equal_crops_cut_out_first(model, stride):
+    signal = noise(2, 3, model.crop + 2 * stride + 5)
     variables, apply = random_variables(model, signal), quick_jit(model.apply)
-    crops = [apply(variables, signal[..., n * CROP_STRIDE :][..., :crop]) for n in range(3)]
-    assert_close(apply(variables, signal), jax.tree.map(lambda *leaves: np.stack(leaves, 1), *crops))
+    crops = [apply(variables, signal[..., n * stride :][..., : model.crop]) for n in range(3)]
+    shared, by_crop = apply(variables, signal), jax.nn.softmax(np.stack([crop.logits for crop in crops], 1))
+    assert_close(jax.nn.softmax(shared.features["views"]), by_crop)
+    assert_close(jax.nn.softmax(shared.logits), by_crop.mean(axis=1))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Scalp maps of a finished run: which amplitudes, where and in which band, move its outputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from eegfuse.analysis import stored
 from eegfuse.analysis.explain.perturbation import BANDS, WHOLE, Correlations, Perturber, draw_noise
+from eegfuse.analysis.explain.receptive_fields import FieldCorrelations, FieldProbe
 from eegfuse.analysis.explain.topomaps import draw_maps
 from eegfuse.analysis.page import Picture
 from eegfuse.analysis.scores import Scored
@@ -22,11 +23,16 @@ from eegfuse.wording import counted
 OWN_CLASS = "the trial's own class"
 
 _FILE = "explain/maps.json"
+_ARRAYS = ("by_branch", "fields")
 _FORMATS = ("png", "pdf")
 _TRIALS = 128  # of each fit
 _READING = (
     "Red: more amplitude there raises the output for that class. Blue: it lowers it. The last row is the "
     "output for each trial's true class, which also shows waveforms that differ in sign between classes."
+)
+_READING_FIELDS = (
+    "How much more closely each block's units follow the power in their receptive fields than they do in the "
+    "same network untrained. Red: training made the block use that band and electrode."
 )
 
 
@@ -38,6 +44,7 @@ class Maps:
     channels: list[str]
     n_perturbations: int  # over all fits
     conditions: str
+    fields: dict[str, FieldCorrelations] = field(default_factory=dict)  # by branch, if it reports its blocks
 
     def peak(self, branch: str, target: int) -> tuple[str, str, float]:
         """The band, channel and value of the correlation that is furthest from zero."""
@@ -58,31 +65,49 @@ class Maps:
 
     def save(self, run: Run) -> None:
         for branch, values in self.by_branch.items():
-            conditions = self.conditions if branch == WHOLE else f"Branch {branch} of {self.conditions}"
-            contents = draw_maps(values, self.targets, self.bands, self.channels, conditions, _FORMATS)
-            Picture(f"maps-{branch}", "", contents).save(run.path / "explain")
-        listed = {branch: values.round(5).tolist() for branch, values in self.by_branch.items()}
-        stored.save(run, _FILE, vars(self) | {"by_branch": listed})
+            self._draw(run, "maps", branch, values, self.targets)
+        for branch, (trained, untrained) in self.fields.items():
+            blocks = [f"block {number + 1}" for number in range(len(trained))]
+            self._draw(run, "fields", branch, trained - untrained, blocks)
+        listed = {
+            kind: {branch: values.round(5).tolist() for branch, values in getattr(self, kind).items()}
+            for kind in _ARRAYS
+        }
+        stored.save(run, _FILE, vars(self) | listed)
+
+    def _draw(self, run: Run, kind: str, branch: str, values: np.ndarray, rows: Sequence[str]) -> None:
+        conditions = self.conditions if branch == WHOLE else f"Branch {branch} of {self.conditions}"
+        contents = draw_maps(values, rows, self.bands, self.channels, conditions, _FORMATS)
+        Picture(f"{kind}-{branch}", "", contents).save(run.path / "explain")
 
     def pictures(self, run: Run, prefix: str) -> list[Picture]:
         """The figures that `save` drew."""
         pictures = []
-        for branch in self.by_branch:
-            paths = {suffix: run.path / "explain" / f"maps-{branch}.{suffix}" for suffix in _FORMATS}
-            contents = {suffix: path.read_bytes() for suffix, path in paths.items() if path.is_file()}
-            title, note = ("Whole model", _READING) if branch == WHOLE else (f"Branch {branch}", "")
-            if "png" in contents:
-                pictures.append(Picture(f"{prefix}maps-{branch}", title, contents, note))
+        for kind, branches, subtitle, reading in (
+            ("maps", self.by_branch, "", _READING),
+            ("fields", self.fields, ": receptive fields", _READING_FIELDS),
+        ):
+            for number, branch in enumerate(branches):
+                paths = {suffix: run.path / "explain" / f"{kind}-{branch}.{suffix}" for suffix in _FORMATS}
+                contents = {suffix: path.read_bytes() for suffix, path in paths.items() if path.is_file()}
+                title = ("Whole model" if branch == WHOLE else f"Branch {branch}") + subtitle
+                if "png" in contents:
+                    pictures.append(
+                        Picture(f"{prefix}{kind}-{branch}", title, contents, "" if number else reading)
+                    )
         return pictures
 
     @classmethod
     def of(cls, run: Run) -> "Maps | None":
-        def parse(fields: dict[str, Any]) -> "Maps":
-            by_branch = {name: np.array(values, float) for name, values in fields["by_branch"].items()}
-            if not all(name.isidentifier() for name in by_branch):  # they become file names
+        def parse(saved: dict[str, Any]) -> "Maps":
+            by_branch, fields = (
+                {name: np.array(values, float) for name, values in saved.get(kind, {}).items()}
+                for kind in _ARRAYS
+            )
+            if not (by_branch and all(name.isidentifier() for name in by_branch | fields)):  # they name files
                 raise ValueError
             names = ("targets", "bands", "channels", "n_perturbations", "conditions")
-            return cls(by_branch, *(fields[name] for name in names))
+            return cls(by_branch, **{name: saved[name] for name in names}, fields=fields)
 
         return stored.load(run, _FILE, parse)
 
@@ -108,7 +133,7 @@ def explain(
     }
     data = prepare_data(run.experiment, corpus, cache_dir)
     trials, perturber = data.trials, Perturber(run.method, data.layout)
-    by_fold = []
+    probe, by_fold, fields = FieldProbe(run.method.model(data.layout), trials.sfreq), [], []
     for number, fold in enumerate(folds_of(run.experiment, trials)):
         if fold.name in lanes:
             rng = np.random.default_rng(number)
@@ -116,6 +141,7 @@ def explain(
             noise = draw_noise(rng, perturbations, len(trials.channels))
             variables = run.variables(lanes[fold.name])
             by_fold.append(perturber.correlations(variables, trials.signal[rows], trials.labels[rows], noise))
+            fields.append(probe.correlations(variables, data.inputs[rows], number))
     branches = sorted(by_fold[0], key=lambda name: name != WHOLE)
     by_branch = {name: np.mean([maps[name] for maps in by_fold], axis=0) for name in branches}
     if not all(np.isfinite(values).all() for values in by_branch.values()):
@@ -128,6 +154,7 @@ def explain(
     maps = Maps(
         by_branch, [*trials.classes, OWN_CLASS], [f"{low}-{high} Hz" for low, high in BANDS],
         list(trials.channels), perturbations * len(by_fold), f"{scored.model}: {scored.conditions} {scope}.",
+        {name: np.mean([each[name] for each in fields], axis=0) for name in fields[0]},
     )  # fmt: skip
     maps.save(run)
     return maps

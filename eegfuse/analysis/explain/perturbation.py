@@ -49,10 +49,9 @@ def logits_by_branch(
 ) -> dict[str, Float[Array, "batch classes"]]:
     """Of the whole model, and of each branch with a class layer of its own or a slice of the shared one."""
     output: Any = model.apply(variables, inputs)
-    features, logits = output.features, {WHOLE: output.logits}
-    logits |= {
-        name.removesuffix("_logits"): own for name, own in features.items() if name.endswith("_logits")
-    }
+    features = output.features
+    logits = {WHOLE: features.get("views", output.logits)}
+    logits |= {name: features.get(f"{name}_views", own) for name, own in output.branch_logits.items()}
     parts = {name: features[name] for name in sorted(features) if name.startswith("branch")}
     layers = flatten_dict(variables.get("params", {}))
     kernels = [leaf for path, leaf in layers.items() if path[-2:] == ("classifier", "kernel")]

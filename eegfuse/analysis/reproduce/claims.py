@@ -18,7 +18,6 @@ class Dataset(NamedTuple):
     name: str
     task: str | None
     subjects: tuple[str, ...]
-    trials: int  # of a subject, roughly
 
     @property
     def title(self) -> str:
@@ -40,7 +39,9 @@ class Job(NamedTuple):
 def job(
     dataset: Dataset, model: str, protocol: str, pretraining: Dataset | None = None, **fields: Any
 ) -> Job:
+    """An experiment with the paper's own recipe, in place of our default one."""
     pretrain = pretraining.name if pretraining else None
+    fields["settings"] = {"recipe": "paper", **fields.get("settings", {})}
     return Job(dataset, Experiment(model, protocol=protocol, pretrain=pretrain, **fields), pretraining)
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 from eegfuse.analysis.comparison import wilcoxon
 from eegfuse.analysis.reproduce import claims
 from eegfuse.analysis.reproduce.claims import Claim, Dataset, Job, Paper, PaperTable
 
-BCIIV2A = Dataset("bciiv2a", None, claims.numbered(1, 9), 576)
-_HGD = Dataset("hgd", None, claims.numbered(1, 14), 1040)
+BCIIV2A = Dataset("bciiv2a", None, claims.numbered(1, 9))
+_HGD = Dataset("hgd", None, claims.numbered(1, 14))
 
 # On 2a, then on HGD.
 _WITHIN = {
@@ -99,8 +100,12 @@ _TESTS = [
     for model, published in (("mcnn", "<0.05"), ("ccnn", "not significant"))
 ]
 _FUSIONS = [
-    Claim("mcnn of CNN-1 and 4", None, _job("mcnn", settings={"branches": (1, 4)})),
-    Claim("mcnn of CNN-1, 2 and 4", None, _job("mcnn", settings={"branches": (1, 2, 4)})),
+    *(
+        Claim(f"{model} of CNN-{', '.join(map(str, some))}", None, _job(model, settings={"branches": some}))
+        for size in (2, 3)
+        for some in combinations((1, 2, 3, 4), size)
+        for model in ("mcnn", "ccnn")
+    ),
     Claim("mcnn of all four", 0.757, _job("mcnn")),
     Claim("ccnn of all four", 0.738, _job("ccnn")),
 ]
@@ -120,7 +125,7 @@ AMIN = Paper(
             "4",
             "Table 4: fusions on 2a",
             _FUSIONS,
-            "The paper's six partial fusions score 69.7% to 74.5%. We run the two that its text names.",
+            "The paper's six partial fusions score 69.7% to 74.5%. We run every pair and triple.",
         ),
         PaperTable(
             "5", "Table 5: within each subject", _by_subject(_WITHIN_BY_SUBJECT, False), of_subjects=True
@@ -135,6 +140,6 @@ AMIN = Paper(
             of_subjects=True,
         ),
     ],
-    "The public HGD has 14 subjects where the paper has 20. Our `deep` trains on whole trials, not crops. "
+    "The public HGD has 14 subjects where the paper has 20. "
     "The paper's rows for Tabar, Sakhavi and its authors' earlier network are not run.",
 )

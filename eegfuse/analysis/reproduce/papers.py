@@ -31,11 +31,14 @@ _ROOTS_RECIPE = {
     "schedule": "constant", "patience": 20, "validation_fraction": 0.125,
 }  # fmt: skip
 # The usual kernels and pools do not fit into 80 samples.
-_ROOTS_SIZES = {"shallow": {"kernel": 13, "pool": 35, "pool_stride": 7}, "deep": {"kernel": 5, "pool": 2}}
+_ROOTS_SIZES = {
+    "shallow": {"kernel": 13, "pool": 35, "pool_stride": 7, "crop": 0},
+    "deep": {"kernel": 5, "pool": 2, "crop": 0},
+}
 
 
 def _roots_job(task: str, model: str, held_out: bool = False) -> Job:
-    dataset = Dataset("physionet", task, _ROOTS_SUBJECTS, 45)
+    dataset = Dataset("physionet", task, _ROOTS_SUBJECTS)
     settings = _ROOTS_RECIPE | _ROOTS_SIZES.get(model, {})
     if held_out:
         return job(dataset, model, "cross_subject", folds=5, settings=settings)
@@ -85,7 +88,7 @@ def _echtioui_tables() -> Iterator[PaperTable]:
         yield PaperTable(str(number), f"Table {number}: {electrodes} electrodes", own)
 
 
-_TEN_SUBJECTS = Dataset("physionet", "imagined_four", numbered(1, 10), 90)
+_TEN_SUBJECTS = Dataset("physionet", "imagined_four", numbered(1, 10))
 _HWAIDI_ACCURACIES = (99.07, 97.67, 98.67, 99.31, 95.75, 95.52, 97.73, 97.40, 98.58, 97.48)
 _HWAIDI_AUCS = (94.24, 98.65, 94.84, 96.28, 97.96, 96.28, 94.86, 92.89, 99.99, 99.08)
 _HWAIDI_RECALLS = {"left_hand": 96.08, "right_hand": 95.29, "hands": 96.87, "feet": 96.41}
@@ -93,7 +96,7 @@ _HWAIDI_RECALLS = {"left_hand": 96.08, "right_hand": 95.29, "hands": 96.87, "fee
 
 def _hwaidi_tables() -> Iterator[PaperTable]:
     def dae_cnn(**settings: Any) -> Job:
-        return job(_TEN_SUBJECTS, "dae_cnn", "kfold", folds=10, settings=settings)
+        return job(_TEN_SUBJECTS, "dae_cnn", "pooled_trials", folds=10, settings=settings)
 
     by_subject = [
         Claim(f"{kind}, subject {subject}", figure / 100, dae_cnn(), measure(subject))
@@ -166,7 +169,8 @@ PAPERS = {
     "hwaidi2022": Paper(
         "Hwaidi and Chen 2022: a deep autoencoder and a CNN",
         list(_hwaidi_tables()),
-        "All electrode pairs of a trial stay in one fold, and the autoencoders see training trials only.",
+        "One model is trained on the ten subjects pooled, and tested on other trials of the same people. All "
+        "electrode pairs of a trial stay in one fold, and the autoencoders see training trials only.",
     ),
     "abdulkarim2021": Paper(
         "Abdulkarim and Al-Faiz 2021: a tree of networks on an Emotiv headset",

@@ -1,7 +1,6 @@
 """Running a paper's experiments on the data at hand, and setting its figures beside ours."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,9 +10,9 @@ from eegfuse.analysis import scores
 from eegfuse.analysis.page import Block, Remark, Section, write_page
 from eegfuse.analysis.report.writing import report_sections
 from eegfuse.analysis.reproduce.claims import Claim, Dataset, Job, Paper, PaperTable
+from eegfuse.analysis.reproduce.data import Available
 from eegfuse.analysis.scores import Scored
 from eegfuse.analysis.tables import Column, Row, Table
-from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.trial_cache import digest
 from eegfuse.methods.registry import create
@@ -33,25 +32,6 @@ class Changes:
     folds: int | None = None
     channels: tuple[str, ...] | None = None
     window: tuple[float, float] | None = None
-
-
-class Available(NamedTuple):
-    """What the user has in place of one of the paper's datasets."""
-
-    corpus: Corpus
-    dataset: Dataset  # with the subjects and trials that it really has
-    has_sessions: bool  # two or more for every subject
-
-    @classmethod
-    def of(cls, corpus: Corpus) -> "Available":
-        counts: Counter[str] = Counter()
-        sessions: dict[str, set[str]] = {}
-        for recording in corpus.read():
-            sessions.setdefault(recording.subject, set()).add(recording.session)
-            counts[recording.subject] += sum(event.name in corpus.classes for event in recording.events)
-        trials = counts.total() // max(1, len(counts))
-        dataset = Dataset(corpus.name, corpus.source.get("task"), tuple(counts), trials)
-        return cls(corpus, dataset, all(len(own) > 1 for own in sessions.values()))
 
 
 class Outcome(NamedTuple):
@@ -82,12 +62,12 @@ def check_changes(paper: Paper, changes: Changes) -> None:
 def adapted(job: Job, changes: Changes, data: Mapping[Dataset, Available] | None = None) -> Job:
     """The job as it will be run: with the user's changes and, once it is known, on the data at hand."""
     experiment, dataset, source = job.experiment, job.dataset, job.pretraining
-    known = vars(experiment.method())
+    known = {*vars(experiment.method()), "recipe"}
     settings = {**experiment.settings, **{k: v for k, v in changes.settings.items() if k in known}}
     if data and str(experiment.protocol).startswith("sessions") and not data[dataset].has_sessions:
         experiment = replace(experiment, protocol="kfold")
     folds = experiment.folds
-    if experiment.protocol in ("kfold", "cross_subject"):
+    if experiment.protocol in ("kfold", "pooled_trials", "cross_subject"):
         folds = changes.folds or folds
     if data is not None:
         dataset, source = data[dataset].dataset, data[source].dataset if source and source in data else None
