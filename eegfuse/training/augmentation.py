@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from eegfuse.data.channels import mirrored
 from eegfuse.errors import InputError
+from eegfuse.layers.windows import cut_windows
 from eegfuse.models.base import Rate, Signal
 
 Targets = Float[Array, "batch classes"]
@@ -84,8 +85,8 @@ def _mirror(key: PRNGKeyArray, inputs: Signal, targets: Targets, mirror: Mirror)
 def _shift(key: PRNGKeyArray, inputs: Signal, largest: Array) -> Signal:
     samples = inputs.shape[2]
     padded = jnp.pad(inputs, ((0, 0), (0, 0), (samples, samples)))
-    starts = jnp.maximum(0, samples - largest + jax.random.randint(key, (len(inputs),), 0, 2 * largest + 1))
-    return jax.vmap(lambda trial, at: jax.lax.dynamic_slice_in_dim(trial, at, samples, 1))(padded, starts)
+    starts = samples - largest + jax.random.randint(key, (len(inputs),), 0, 2 * largest + 1)
+    return cut_windows(padded, jnp.arange(len(inputs)), starts.clip(0, 2 * samples), samples)
 
 
 def _mixup(key: PRNGKeyArray, inputs: Signal, targets: Targets, alpha: Rate) -> tuple[Signal, Targets]:

@@ -43,6 +43,7 @@ class LaneInputs(NamedTuple):
     channel_dropout: Float[Array, ""]
     mixup: Float[Array, ""]
     label_smoothing: Float[Array, ""]
+    ages: Int[Array, " positions"] | None = None  # as in `Lane`
 
     @property
     def strengths(self) -> Strengths:

@@ -27,13 +27,18 @@ class Lane:
     groups: Rows
     test: Rows  # the trials to predict
     settings: dict[str, float] = field(default_factory=dict)  # traced settings that differ from the method's
+    # For each training trial of a single subject, how many of the training sessions came later.
+    ages: Rows | None = None
 
     @classmethod
     def of(cls, trials: Trials, fold: str, seed: int, train: Rows, test: Rows) -> "Lane":
         subjects = trials.subjects[train]
         several = len(set(subjects)) > 1
         names = subjects if several else trials.sessions[train] + "/" + trials.runs[train]
-        return cls(fold, seed, train, trials.labels[train], np.unique(names, return_inverse=True)[1], test)
+        latest_first = list(dict.fromkeys(trials.sessions[train]))[::-1]
+        ages = None if several else np.array([latest_first.index(name) for name in trials.sessions[train]])
+        groups = np.unique(names, return_inverse=True)[1]
+        return cls(fold, seed, train, trials.labels[train], groups, test, ages=ages)
 
     @property
     def identity(self) -> tuple[int, int]:
@@ -85,6 +90,7 @@ def lane_inputs(lane: Lane, method: Method, length: int | None = None) -> LaneIn
         "rows": padded(lane.train[order], length),
         "labels": padded(lane.labels[order], length),
         "groups": padded(lane.groups[order], length),
+        "ages": padded(np.zeros_like(order) if lane.ages is None else lane.ages[order], length),
         "n_train": np.int32((~validation).sum()),
         "n_all": np.int32(len(order)),
         "seed": np.array(lane.identity, np.uint32),

@@ -85,7 +85,9 @@ class Programs:
         self.solver, self._target = method.solver(layout), traced_for.value
         index, count, rate = _shaped(sizes.train), _shaped(), _shaped(dtype=np.float32)
         seed = _shaped(2, dtype=np.uint32)
-        self._lane = fit.LaneInputs(index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS))  # type: ignore[arg-type]
+        self._lane = fit.LaneInputs(
+            index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS), index
+        )  # type: ignore[arg-type]
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self.initialise = quick_jit(partial(fit.initialise, self.model, trial_shape=sizes.signal[1:]))
         self.branches = method.branch_names()
