@@ -1,37 +1,120 @@
-"""Times a model's lowerings and lane modes on this device, and remembers the fastest.
+"""Tunes a model for this device, checks the device, or estimates a job for one that you do not have.
 
-  python -m launch.benchmark --model=eegnet
-  python -m launch.benchmark --model=eegnet_fusion --dataset=physionet --subjects=1-14
+  eegfuse benchmark --model=eegnet                    times lowerings and lane modes; remembers the fastest
+  eegfuse benchmark --model=mcnn --target=tpu-v5e     compiles for that chip: memory, lanes and time
+  eegfuse benchmark --check                           compares every model on this device with the CPU
 
-Give the flags that you will train with: later runs of the same model and trial shape use the result. The
-default data is the simulated demo, which has the shape of BCI IV-2a.
+Give the flags that you will train with. The default data is the simulated demo, which has the shape of
+BCI IV-2a.
 """
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import flags
 
-from eegfuse.evaluation.experiment import folds_of, lanes_of, prepare_data
-from eegfuse.methods.registry import METHODS
-from eegfuse.runs import tuning
+from eegfuse.errors import InputError
+from eegfuse.files import write_json
 from launch import _command, _data_flags, _execution_flags, _experiment_flags, _reader_flags
+from launch._help import MODELS
 
-_MODEL = flags.DEFINE_string("model", "eegnet", f"One of: {', '.join(METHODS)}.")
+if TYPE_CHECKING:
+    from eegfuse.evaluation.experiment import Data
+    from eegfuse.runs.train import Workspace
+    from eegfuse.training.lanes import Lane
+    from eegfuse.training.method import Method
+
+_MODEL = flags.DEFINE_string("model", None, f"One of: {MODELS} [eegnet; all of them with --check].")
+_TARGET = flags.DEFINE_enum(
+    "target", None, ["tpu-v5e", "tpu-v4", "a100", "t4"], "Compile for this chip, and run nothing."
+)
+_CHIPS = flags.DEFINE_integer("chips", 1, "How many of --target one host has.")
+_JSON = flags.DEFINE_string("json", None, "A file for all of --target's estimates.")
+_CHECK = flags.DEFINE_bool("check", False, "Compare logits and gradients with the CPU's, and time training.")
 flags.set_default(_data_flags.DATASET, "demo")
 
 
 def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
-    experiment = _experiment_flags.experiment(_MODEL.value)
-    method, workspace, corpus = experiment.method(), _execution_flags.workspace(), _experiment_flags.corpus()
-    experiment = experiment.completed_by(corpus)
+    if _TARGET.value is None and (_JSON.value or _CHIPS.present):
+        raise InputError("--json and --chips go with --target.")
+    if _TARGET.value and _CHECK.value:
+        raise InputError("--check runs on this machine's device, so it takes no --target.")
+    if _CHECK.value:
+        _check([_MODEL.value] if _MODEL.value else MODELS.split(", "))
+    elif _TARGET.value:
+        _estimate(_MODEL.value or "eegnet", _TARGET.value)
+    else:
+        _tune(_MODEL.value or "eegnet")
+
+
+def _job(model: str, workspace: Workspace) -> tuple[Method, Data, list[Lane], str]:
+    from eegfuse.evaluation.experiment import folds_of, lanes_of, prepare_data
+
+    experiment = _experiment_flags.experiment(model)
+    method, corpus = experiment.method(), _experiment_flags.corpus()
+    method, experiment = (
+        method.for_fine_tuning() if experiment.pretrain else method,
+        experiment.completed_by(corpus),
+    )
     data = prepare_data(experiment, corpus, workspace.cache_dir)
-    lanes = lanes_of(experiment, method, data.trials, folds_of(experiment, data.trials))
-    timings = tuning.measure(method, data, list(lanes), workspace.execution, workspace.say)
-    print(f"{experiment.model} on {corpus.name}{' (simulated)' if corpus.simulated else ''}")
-    print("lowering  lanes  seconds  times the best")
+    lanes = list(lanes_of(experiment, method, data.trials, folds_of(experiment, data.trials)))
+    return method, data, lanes, f"{model} on {corpus.name}{' (simulated)' if corpus.simulated else ''}"
+
+
+def _tune(model: str) -> None:
+    from eegfuse.runs import tuning
+
+    workspace = _execution_flags.workspace()
+    method, data, lanes, title = _job(model, workspace)
+    timings = tuning.measure(method, data, lanes, workspace.execution, workspace.say)
+    print(f"{title}\nlowering  lanes  seconds  times the best")
     for lowering, mode, seconds in timings:
         print(f"{lowering:8}  {mode:5}  {seconds:7.3f}  {seconds / timings[0].seconds:14.2f}")
     tuning.remember(_command.cache_dir(), method, data.layout, timings[0])
     print(f"Remembered for this device: lowering={timings[0].lowering}, --lanes={timings[0].lanes}")
+
+
+def _estimate(model: str, target: str) -> None:
+    import jax
+
+    from eegfuse.runs import estimates
+    from eegfuse.training.runtime.targets import TARGETS
+
+    jax.config.update("jax_platforms", "cpu")  # an installed compiler must not look for its chip
+    TARGETS[target].devices(_CHIPS.value)  # a missing compiler is reported before any download
+    workspace = _execution_flags.workspace()
+    jax.config.update("jax_enable_compilation_cache", False)  # it could not load these programs again
+    method, data, lanes, title = _job(model, workspace)
+    workspace.say(f"Compiling for {target}, which can take a minute or two for each stage.")
+    record = estimates.estimate(
+        method, data.layout, data.inputs, lanes, workspace.execution, target, _CHIPS.value
+    )
+    print(f"{title}\n{estimates.table(record)}")
+    if _JSON.value:
+        write_json(Path(_JSON.value).expanduser(), {"model": model} | record)
+
+
+def _check(models: list[str]) -> None:
+    from eegfuse.runs import device_check
+
+    workspace, failed = _execution_flags.workspace(), False
+    print(device_check.heading(), flush=True)
+    for model in models:
+        try:
+            method, data, lanes, _ = _job(model, workspace)
+            found = device_check.check(method, data.layout, data.inputs, lanes, workspace.execution)
+        except (InputError, RuntimeError) as error:  # one model's failure should not hide the others' rows
+            if len(models) == 1:
+                raise
+            found = device_check.Check(failure=str(error).partition("\n")[0])
+        print(device_check.row(model, found), flush=True)
+        failed |= found.failure is not None
+    if failed:
+        sys.exit(1)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.layers._fast.lowering import stored
-from eegfuse.layers._fast.tiles import Tiles, joined
+from eegfuse.layers._fast.phases import Phases
+from eegfuse.layers._fast.tiles import Tiles, Unpooled, joined
 from eegfuse.layers.normalisation import BatchNorm, moments_of
 from eegfuse.layers.pooling import average_pool, max_pool
 
@@ -27,9 +28,10 @@ def _elu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return y, tangents[0] * jnp.where(y > 0, 1, y + 1)
 
 
-def _affine(norm: BatchNorm, x: Maps | Tiles, train: bool, offset: Offset) -> tuple[Maps, Maps]:
-    if isinstance(x, Tiles):
-        gain, shift = norm.affine(x.values.shape[1], x.moments() if train else None, offset)
+def _affine(norm: BatchNorm, x: Unpooled, train: bool, offset: Offset) -> tuple[Maps, Maps]:
+    if isinstance(x, Tiles | Phases):
+        maps = x.values.shape[1] if isinstance(x, Tiles) else len(x.parts[0])
+        gain, shift = norm.affine(maps, x.moments() if train else None, offset)
     else:
         gain, shift = norm.affine(len(x), moments_of(x, 0) if train else None, offset)
     return gain[:, None, None], shift[:, None, None]
@@ -45,7 +47,7 @@ def normalise(norm: BatchNorm, x: Maps, train: bool, lowering: str, offset: Offs
 
 def norm_elu_max_pool(
     norm: BatchNorm,
-    x: Float[Array, "maps time batch"] | Tiles,
+    x: Unpooled,
     size: int,
     train: bool,
     lowering: str,
@@ -55,6 +57,8 @@ def norm_elu_max_pool(
     if lowering == "plain":
         return nn.max_pool(nn.elu(normalise(norm, joined(x), train, lowering, offset)), (size,), (size,))
     gain, shift = _affine(norm, x, train, offset)
+    if isinstance(x, Phases):
+        return elu(x.largest(gain) + shift).astype(x.parts[0].dtype)
 
     def pooled(values: Array, time_axis: int) -> Array:
         sign = jnp.where(gain < 0, -1, 1).astype(values.dtype)

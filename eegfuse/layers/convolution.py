@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers._fast.lowering import resolve
+from eegfuse.layers._fast.lowering import platform, resolve
 from eegfuse.layers._fast.overlap_save import Kernel, cheapest_step, convolve_tiles
-from eegfuse.layers._fast.tiles import Tiles, joined
+from eegfuse.layers._fast.phases import Phases
+from eegfuse.layers._fast.tiles import Unpooled, joined
 
 Padding = str | tuple[int, int]
 Maps = Float[Array, "maps time batch"]
@@ -26,13 +27,11 @@ def convolve_batch_last(
     return joined(convolve_before_pooling(x, kernel, padding, lowering, 1))
 
 
-def convolve_before_pooling(
-    x: Maps, kernel: Kernel, padding: Padding, lowering: str, pool: int
-) -> Maps | Tiles:
-    """The same, but a result that comes in tiles stays in them, and each holds whole windows of `pool`."""
+def convolve_before_pooling(x: Maps, kernel: Kernel, padding: Padding, lowering: str, pool: int) -> Unpooled:
+    """The same, but a result that comes in tiles or phases stays so, to be pooled by `pool`."""
     x = jnp.pad(x, ((0, 0), pad_widths(padding, len(kernel)), (0, 0)))
     step, cost = cheapest_step(x.shape, kernel.shape, pool)
-    lowering = resolve(lowering, "fft" if cost < 1 else "matmul")
+    lowering = resolve(lowering, "fft" if cost < 1 else "matmul", on_tpu="native")
     if lowering == "fft":
         return convolve_tiles(x, kernel, step)
     kernel = kernel.astype(x.dtype)
@@ -41,7 +40,14 @@ def convolve_before_pooling(
         shifted = jnp.concatenate([x[:, tap : tap + length] for tap in range(len(kernel))])
         y = kernel.reshape(len(shifted), -1).T @ shifted.reshape(len(shifted), -1)
         return y.reshape(-1, length, x.shape[2])
-    return jax.lax.conv_general_dilated(x, kernel, (1,), "VALID", dimension_numbers=("CWN", "WIO", "CWN"))
+    if lowering == "native" and platform() == "tpu" and 1 < pool <= x.shape[1] - len(kernel) + 1:
+        return Phases(tuple(_native(x, kernel, first, pool) for first in range(pool)))
+    return _native(x, kernel, 0, 1)
+
+
+def _native(x: Maps, kernel: Kernel, first: int, stride: int) -> Maps:
+    layout = ("CWN", "WIO", "CWN")
+    return jax.lax.conv_general_dilated(x, kernel, (stride,), [(-first, 0)], dimension_numbers=layout)
 
 
 def convolve(
@@ -80,6 +86,6 @@ class ConvBeforePooling(nn.Module):
     lowering: str = "auto"
 
     @nn.compact
-    def __call__(self, x: Maps) -> Maps | Tiles:
+    def __call__(self, x: Maps) -> Unpooled:
         kernel = self.param("kernel", nn.initializers.glorot_uniform(), (self.taps, len(x), self.features))
         return convolve_before_pooling(x, kernel, "valid", self.lowering, self.pool)

@@ -1,12 +1,13 @@
 """Convolution of each map with a filter of its own, time last."""
 
+import functools
 import itertools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from eegfuse.layers._fast.lowering import resolve
+from eegfuse.layers._fast.lowering import TPU_LANES, platform, resolve
 from eegfuse.layers._fast.shifts import convolve_by_shifts
 from eegfuse.layers.convolution import Padding, pad_widths
 
@@ -23,7 +24,7 @@ def convolve_each(
     taps, time = len(filters), x.shape[-1]
     before, after = pad_widths(padding, taps)
     length = time + before + after - taps + 1
-    is_short = time < _BLOCK + taps
+    is_short = time <= 2 * TPU_LANES if platform() == "tpu" else time < _BLOCK + taps
     lowering = resolve(lowering, "matmul" if is_short or taps > _MOST_SHIFTS else "shifts")
     if lowering == "shifts":
         return convolve_by_shifts(x.astype(jnp.float32), filters, (before, after)).astype(x.dtype)
@@ -42,6 +43,11 @@ def convolve_each(
         )
     if is_short:
         return jnp.einsum("mbi,moi->mbo", x, toeplitz(filters, before, length, time))
+    if platform() == "tpu":
+        tiles = tiles_in_reach(x, before, length, taps)
+        matrices = jnp.split(toeplitz(filters, 0, TPU_LANES, len(tiles) * TPU_LANES), len(tiles), axis=2)
+        products = (jnp.einsum("mjbi,moi->mjbo", *pair) for pair in zip(tiles, matrices, strict=True))
+        return untiled(functools.reduce(jnp.add, products), length)
     framed = frames(x, before, length, _BLOCK, taps)
     width = framed.shape[-1]
     y = jnp.einsum("mri,moi->mro", framed.reshape(len(x), -1, width), toeplitz(filters, 0, _BLOCK, width))
@@ -51,6 +57,9 @@ def convolve_each(
 def toeplitz(filters: Filters, before: int, outputs: int, inputs: int) -> Float[Array, "maps outputs inputs"]:
     """The matrices that filter `inputs` samples preceded by `before` zeros."""
     taps, maps = filters.shape
+    if platform() == "tpu" and outputs * inputs > TPU_LANES**2:  # it multiplies faster than it reshapes
+        tap, row, column = (jax.lax.broadcasted_iota(int, (taps, outputs, inputs), axis) for axis in range(3))
+        return jnp.einsum("km,koi->moi", filters, (column - row == tap - before).astype(filters.dtype))
     width = max(taps + outputs, before + inputs)
     # Rows of width + 1, read back as rows of width, each start one place later.
     rows = jnp.broadcast_to(
@@ -62,10 +71,27 @@ def toeplitz(filters: Filters, before: int, outputs: int, inputs: int) -> Float[
 
 def frames(x: Float[Array, "*rows time"], before: int, length: int, block: int, taps: int) -> Array:
     """For each block of `length` outputs, the samples that it depends on: (*rows, blocks, width)."""
+    blocks, count, reach = _blocks(x, before, length, block, taps)
+    return jnp.concatenate([blocks[..., n : n + count, :] for n in range(reach + 1)], axis=-1)
+
+
+def tiles_in_reach(x: Float[Array, "*groups rows time"], before: int, length: int, taps: int) -> list[Array]:
+    """`frames` for a TPU, in parts of (*groups, blocks, rows, TPU_LANES) that are views of one array."""
+    blocks, count, reach = _blocks(x, before, length, TPU_LANES, taps)
+    return [blocks.swapaxes(-3, -2)[..., n : n + count, :, :] for n in range(reach + 1)]
+
+
+def untiled(
+    tiles: Float[Array, "*groups blocks rows lanes"], length: int
+) -> Float[Array, "*groups rows time"]:
+    return jax.lax.collapse(tiles.swapaxes(-3, -2), tiles.ndim - 2)[..., :length]
+
+
+def _blocks(x: Array, before: int, length: int, block: int, taps: int) -> tuple[Array, int, int]:
     count, reach = -(-length // block), -(-(taps - 1) // block)
     after = (count + reach) * block - before - x.shape[-1]
-    blocks = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)]).reshape(*x.shape[:-1], -1, block)
-    return jnp.concatenate([blocks[..., n : n + count, :] for n in range(reach + 1)], axis=-1)
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
+    return padded.reshape(*x.shape[:-1], -1, block), count, reach
 
 
 def response(filters: Filters, before: int, size: int) -> Complex[Array, "maps size"]:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegfuse.layers._fast.lowering import platform
+
 MOMENTUM = 0.1  # the weight of the newest batch, as in PyTorch
 
 
@@ -22,6 +24,10 @@ class Moments(NamedTuple):
 def moments_of(x: Float[Array, "..."], axis: int = -1) -> Moments:
     """The moments of each feature along `axis`, which is the first or the last."""
     x = x.astype(jnp.float32)
+    if platform() == "tpu":  # both sums then come out of the product that makes `x`
+        others = [other for other in range(x.ndim) if other != axis % x.ndim]
+        mean = x.mean(others)
+        return Moments(mean, jnp.maximum(jnp.square(x).mean(others) - mean**2, 0), x.size // len(mean))
     flat, over = (x.reshape(len(x), -1), 1) if axis == 0 else (x.reshape(-1, x.shape[-1]), 0)
     return Moments(*_mean_and_variance(flat, over), flat.shape[over])
 

@@ -18,7 +18,7 @@ def convolve_planes(
     kernel, strides = kernel.astype(x.dtype), (stride, stride)
     height, width, _, outputs = kernel.shape
     widths = jax.lax.padtype_to_pads(x.shape[1:3], (height, width), strides, padding)
-    if resolve(lowering) in ("native", "plain"):
+    if resolve(lowering, on_tpu="native") in ("native", "plain"):
         return jax.lax.conv_general_dilated(
             x, kernel, strides, widths, dimension_numbers=("CHWN", "HWIO", "CHWN")
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers._fast.lowering import stored
+from eegfuse.layers._fast.lowering import platform, stored
 
 
 def _windows(x: Array, size: int, axis: int) -> Array:
@@ -58,6 +58,9 @@ def max_pool(x: Float[Array, "..."], size: int, axis: int = -2) -> Float[Array, 
 def average_pool(x: Float[Array, "..."], size: int, axis: int = -2) -> Float[Array, "..."]:
     axis %= x.ndim
     length = x.shape[axis]
+    if platform() == "tpu" and axis == x.ndim - 1:
+        members = jnp.arange(length)[:, None] // size == jnp.arange(length // size)
+        return x @ members.astype(x.dtype) * (1 / size)
 
     def mean(x: Array) -> Array:
         return functools.reduce(jnp.add, _slices(x, size, axis)) * (1 / size)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegfuse.layers._fast.filter_moments import filtered_moments
-from eegfuse.layers._fast.lowering import resolve, stored
+from eegfuse.layers._fast.lowering import platform, resolve, stored
 from eegfuse.layers._fast.packed_fft import packed_moments, unpack_affine
 from eegfuse.layers._fast.spectra import Spectra, Transform, filter_spectra
-from eegfuse.layers._fast.tiles import Tiles
+from eegfuse.layers._fast.tiles import Unpooled
 from eegfuse.layers.blocks import Offset, elu, norm_elu_average_pool
 from eegfuse.layers.convolution import Padding, convolve_batch_last, convolve_before_pooling, pad_widths
 from eegfuse.layers.depthwise import Filters, convolve_each
@@ -54,7 +54,7 @@ class SplitConv(nn.Module):
     pool: int = 1
 
     @nn.compact
-    def __call__(self, signal: Signal) -> tuple[Float[Array, "filters time batch"] | Tiles, Offset]:
+    def __call__(self, signal: Signal) -> tuple[Unpooled, Offset]:
         channels, n = signal.shape[1], self.filters
         temporal = self.param("temporal", glorot(self.taps, self.taps * n), (self.taps, n))
         spatial = self.param("spatial", glorot(channels * n, channels * n), (channels, n, n))
@@ -142,6 +142,8 @@ class DepthwiseStem(nn.Module):
 
 def mix(weights: Float[Array, "inputs maps"], x: Float[Array, "inputs ..."]) -> Float[Array, "maps ..."]:
     """A convolution with one tap, over the first axis."""
+    if platform() == "tpu":
+        return jnp.tensordot(weights.astype(x.dtype), x, (0, 0))
     return _mixed(weights.astype(x.dtype), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from eegfuse.layers._fast.lowering import TPU_LANES, platform
-from eegfuse.layers.depthwise import frames
+from eegfuse.layers.depthwise import tiles_in_reach, untiled
 
 Numbers = Int[Array, " batch"]
 
@@ -31,9 +31,11 @@ def _shifted(trials: Array, starts: Numbers, size: int) -> Array:
     near = padded[..., :width]
     for tile in range(1, last + 1):
         near = jnp.where(whole == tile, padded[..., tile * TPU_LANES :][..., :width], near)
-    framed = frames(near, 0, size, TPU_LANES, TPU_LANES)
-    shifts = jnp.arange(2 * TPU_LANES)[:, None] == jnp.arange(TPU_LANES) + within
-    shifted = jnp.einsum(
-        "bcji,bio->bcjo", framed, shifts.astype(trials.dtype), precision=("highest", "default")
+    shifts = (jnp.arange(2 * TPU_LANES)[:, None] == jnp.arange(TPU_LANES) + within).astype(trials.dtype)
+    first, second = (
+        jnp.einsum("bjci,bio->bjco", tiles, shift, precision=("highest", "default"))  # ones are exact anyway
+        for tiles, shift in zip(
+            tiles_in_reach(near, 0, size, TPU_LANES), jnp.split(shifts, 2, 1), strict=True
+        )
     )
-    return jax.lax.collapse(shifted, 2)[..., :size]
+    return untiled(first + second, size)

@@ -1,6 +1,6 @@
 """Timing the lowerings and lane modes on this device, and remembering the fastest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -15,8 +15,8 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data
 from eegfuse.evaluation.trial_cache import digest
 from eegfuse.files import read_json, write_json
-from eegfuse.training.lanes import Lane, stratified_share
-from eegfuse.training.method import Method
+from eegfuse.training.lanes import Lane, LaneResult, stratified_share
+from eegfuse.training.method import Inputs, Method
 from eegfuse.training.runtime.engine import programs_of, train_lanes
 from eegfuse.training.runtime.placement import Execution, place
 
@@ -46,9 +46,7 @@ def measure(
 
     def seconds(lowering: Any, mode: str) -> float:
         candidate, how = replace(method.capped(1), lowering=lowering), replace(execution, lanes=mode)
-        _, side_by_side = place(programs_of(candidate, data.layout, data.inputs, short), len(short), how)
-        results = train_lanes(candidate, data.layout, data.inputs, short, how)
-        return sum(result.seconds for result in results) / side_by_side
+        return timed_training(candidate, data.layout, data.inputs, short, how)[1]
 
     programs_of(method.capped(1), data.layout, data.inputs, short)  # raises if it does not suit the data
     best = {}
@@ -64,6 +62,15 @@ def measure(
         limit = _HOPELESS * min(best.values())
         best |= {choice: min(taken, seconds(*choice)) for choice, taken in best.items() if taken <= limit}
     return sorted((Timing(*choice, taken) for choice, taken in best.items()), key=lambda each: each.seconds)
+
+
+def timed_training(
+    method: Method, layout: Layout, inputs: Inputs, lanes: Sequence[Lane], execution: Execution
+) -> tuple[list[LaneResult], float]:
+    """The lanes' results, and the seconds that training took without compiling."""
+    _, side_by_side = place(programs_of(method, layout, inputs, lanes), len(lanes), execution)
+    results = train_lanes(method, layout, inputs, lanes, execution)
+    return results, sum(result.seconds for result in results) / side_by_side
 
 
 def remember(cache_dir: Path, method: Method, layout: Layout, best: Timing) -> None:

@@ -10,17 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers._fast.lowering import stored
-from eegfuse.layers.depthwise import Filters, frames, toeplitz
+from eegfuse.layers._fast.lowering import platform, stored
+from eegfuse.layers.depthwise import Filters, frames, tiles_in_reach, toeplitz
 from eegfuse.layers.normalisation import Moments
 
 Rows = Float[Array, "*rows time"]
 
 _BLOCK = 64
+# A stop band's energy is a small difference of large products, which TF32 or bfloat16 would swamp.
+_exact = jax.default_matmul_precision("highest")
 
 
 def lag_products(rows: Rows, taps: int) -> Float[Array, " taps"]:
     """The sum of x[t] * x[t + lag] over rows and time, for each lag below `taps`."""
+    if platform() == "tpu":
+        tiles = tiles_in_reach(rows, 0, rows.shape[-1], taps)
+        gram = jnp.hstack([jnp.einsum("...i,...o->io", tiles[0], later) for later in tiles])
+        # Rows read back one place longer each start at their diagonal. A TPU would index one by one.
+        return jnp.pad(gram.ravel(), (0, len(gram))).reshape(len(gram), -1)[:, :taps].sum(0)
     framed = frames(rows, 0, rows.shape[-1], _BLOCK, taps)
     framed = framed.reshape(-1, framed.shape[-1])
     gram = framed[:, :_BLOCK].T @ framed
@@ -28,6 +35,7 @@ def lag_products(rows: Rows, taps: int) -> Float[Array, " taps"]:
     return gram[place, place + jnp.arange(taps)].sum(0)
 
 
+@_exact
 def filtered_moments(rows: Rows, filters: Filters, widths: tuple[int, int]) -> Moments:
     """The moments of every row convolved with each filter."""
     taps, time = len(filters), rows.shape[-1]
@@ -37,6 +45,7 @@ def filtered_moments(rows: Rows, filters: Filters, widths: tuple[int, int]) -> M
     return _moments(*_sums(rows, filters, widths[0], length), rows.size // time * length)
 
 
+@_exact
 def moments_from_lags(
     total: Float[Array, ""],
     lags: Float[Array, " lags"],
@@ -47,9 +56,11 @@ def moments_from_lags(
 ) -> Moments:
     """The same, given the sum and the lag products of rows of `time` samples that begin and end as `ends`."""
     taps, width = len(filters), ends.shape[-1]
-    place = jnp.arange(taps)
     total = total * filters.sum(0)
-    energy = (filters * (lags[abs(place[:, None] - place)] @ filters)).sum(0)
+    covariance = toeplitz(
+        jnp.concatenate([lags[taps - 1 : 0 : -1], lags[:taps]])[:, None], taps - 1, taps, taps
+    )[0]
+    energy = (filters * (covariance @ filters)).sum(0)
     head, tail = (taps - 1 - padding for padding in widths)
     for edge, before in ((ends[..., :head], taps - 1), (ends[..., width - tail :], 0)):
         edge_total, edge_energy = _sums(edge, filters, before, edge.shape[-1])

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegfuse.layers._fast.lowering import stored
+from eegfuse.layers._fast.phases import Phases
 from eegfuse.layers.normalisation import Moments
 
 Values = Float[Array, "step maps tiles batch"]
@@ -30,7 +31,12 @@ class Tiles(NamedTuple):
         return Moments(*_mean_and_variance(self.values.astype(jnp.float32), self.length), count)
 
 
-def joined(maps: Float[Array, "maps time batch"] | Tiles) -> Float[Array, "maps time batch"]:
+Unpooled = Float[Array, "maps time batch"] | Tiles | Phases  # a convolution's result, as it suits the backend
+
+
+def joined(maps: Unpooled) -> Float[Array, "maps time batch"]:
+    if isinstance(maps, Phases):
+        return maps.joined()
     if not isinstance(maps, Tiles):
         return maps
     by_map = stored(maps.values.transpose(1, 2, 0, 3))

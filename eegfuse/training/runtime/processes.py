@@ -5,17 +5,24 @@ key-value store of `jax.distributed`, where, unlike in a collective operation, a
 """
 
 import itertools
+import os
+import re
+import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from eegfuse.errors import InputError
+from eegfuse.wording import counted
 
 _POLL_SECONDS = 0.2
 _FAILURES = "eegfuse/failed/"
+_HOSTS = "eegfuse/host/"
 _steps = itertools.count()
 
 
@@ -25,6 +32,35 @@ class _Elsewhere(InputError):
 
 def is_leader() -> bool:
     return jax.process_index() == 0
+
+
+def share_gpus(own: int, count: int) -> None:
+    """Divides a host's GPUs among its processes, or each would fill them all. Call it before JAX computes."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    has_own = "JAX_LOCAL_DEVICE_IDS" in os.environ or jax.config.values["jax_cuda_visible_devices"] != "all"
+    store, place = _store(), f"{socket.gethostname()} {own if has_own else visible}"
+    store.key_value_set(f"{_HOSTS}{own}", place)
+    wait_until(lambda: len(store.key_value_dir_get(_HOSTS)) == count)
+    sharing = sorted(
+        int(key.removeprefix(_HOSTS)) for key, at in store.key_value_dir_get(_HOSTS) if at == place
+    )
+    if len(sharing) > 1 and (gpus := _usable_gpus(visible)):
+        if gpus < len(sharing):
+            raise InputError(
+                f"{len(sharing)} processes share this host's {counted(gpus, 'GPU')}. Start one a GPU."
+            )
+        numbers = range(sharing.index(own), gpus, len(sharing))
+        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, numbers)))
+
+
+def _usable_gpus(visible: str | None) -> int:
+    """Asking JAX would make it take them."""
+    allowed = jax.config.values["jax_platforms"] or "cuda"
+    plugins = [each.name for each in entry_points(group="jax_plugins")]
+    if not re.search("cuda|gpu", allowed) or not any("cuda" in name for name in plugins):
+        return 0
+    present = len(list(Path("/dev").glob("nvidia[0-9]*")))
+    return min(present, len(re.findall(r"[^,]+", visible))) if visible is not None else present
 
 
 def own_lanes() -> slice:
