@@ -134,7 +134,7 @@ class Programs:
         signal = (self.source.shapes_on(arrangement.shared),)
         if self.solver and name == "solve":
             return (
-                jax.jit,
+                quick_jit,
                 over_lanes(self.solver, arrangement),
                 (per_lane(self.variables, self._lane), signal),
             )
