@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from eegfuse.api.classifier import EEGFuseClassifier
-    from eegfuse.api.fitting import evaluate, train
+    from eegfuse.api.fitting import evaluate, sweep, train
     from eegfuse.api.flax_method import FlaxMethod
     from eegfuse.api.functions import pure
     from eegfuse.decoding.decoder import Decoder
@@ -31,6 +31,7 @@ __all__ = [
     "open_recordings",
     "pure",
     "read_recording",
+    "sweep",
     "train",
 ]
 
@@ -45,6 +46,7 @@ _MODULES = {
     "open_recordings": "io.collection",
     "pure": "api.functions",
     "read_recording": "io.reading",
+    "sweep": "api.fitting",
     "train": "api.fitting",
 }
 

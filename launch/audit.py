@@ -1,35 +1,34 @@
 """Says what a run's score rests on, by training the same method again on other inputs.
 
-  python -m launch.audit runs/eegnet
-  python -m launch.audit runs/eegnet --permutation_epochs=10 --permutation_folds=2    much cheaper
+  eegfuse audit runs/eegnet
+  eegfuse audit runs/eegnet --permutation_epochs=10 --permutation_folds=2    much cheaper
 
 The controls are the electrodes beside the eyes, the motor electrodes at 8-30 Hz, the time before the cue,
-and shuffled labels. It also looks for test trials that repeat or overlap training trials. The findings join
-the run's report.html. Stop it at any time: the same command resumes.
+and shuffled labels. It also looks for test trials that repeat or overlap training trials, and for classes
+recorded in blocks. The findings join the run's report.html. Stop it at any time: the same command resumes.
 """
+
+from __future__ import annotations
 
 import textwrap
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import flags
 
-from eegfuse.analysis.audit.controls import AuditOptions, audit
-from eegfuse.analysis.report.writing import write_report
 from eegfuse.errors import InputError
-from eegfuse.runs import pretraining
-from eegfuse.runs.folder import Run
-from eegfuse.training.runtime import processes
 from launch import _command, _execution_flags, _run_flags
 
+if TYPE_CHECKING:
+    from eegfuse.runs.folder import Run
+    from eegfuse.runs.pretraining import Origin
+
 _PERMUTATIONS = flags.DEFINE_integer(
-    "permutations",
-    AuditOptions.permutations,
-    "Runs on shuffled labels; 20 can give p < 0.05, 0 skips them.",
-    0,
+    "permutations", 20, "Runs on shuffled labels; 20 can give p < 0.05, 0 skips them.", 0
 )
 _EPOCHS = flags.DEFINE_integer("permutation_epochs", None, "A cap on the epochs of the permutation test.", 1)
 _FOLDS = flags.DEFINE_integer("permutation_folds", None, "Fewer folds for the permutation test.", 2)
-_BEFORE_CUE = flags.DEFINE_float("before_cue", AuditOptions.before_cue, "Seconds before the cue.", 0.1, 60)
+_BEFORE_CUE = flags.DEFINE_float("before_cue", 2.0, "Seconds before the cue.", 0.1, 60)
 _PRETRAIN_DATA_DIR = flags.DEFINE_string(
     "pretrain_data_dir",
     None,
@@ -37,7 +36,10 @@ _PRETRAIN_DATA_DIR = flags.DEFINE_string(
 )
 
 
-def pretraining_source(run: Run, data_dir: str | None) -> pretraining.Origin | None:
+def pretraining_source(run: Run, data_dir: str | None) -> Origin | None:
+    from eegfuse.runs import pretraining
+    from eegfuse.runs.folder import Run
+
     identity = run.settings["pretraining"]
     if identity is None:
         return None
@@ -56,6 +58,10 @@ def pretraining_source(run: Run, data_dir: str | None) -> pretraining.Origin | N
 
 
 def main(arguments: list[str]) -> None:
+    from eegfuse.analysis.audit.controls import AuditOptions, audit
+    from eegfuse.analysis.report.writing import write_report
+    from eegfuse.training.runtime import processes
+
     run = _run_flags.finished_run(arguments, "audit")
     workspace = _execution_flags.workspace()
     corpus = _run_flags.corpus_of(run)

@@ -1,38 +1,44 @@
-"""Trains a grid of models and settings, and ranks it by validation score.
+"""Searches models and settings by validation score, and tests each fold's winner.
 
-  python -m launch.sweep --model=eegnet,shallow --dataset=demo --seeds=2 --set learning_rate=1e-3,3e-3
+  eegfuse sweep --model=eegnet,shallow --dataset=demo --seeds=2 --set learning_rate=1e-3,3e-3
+  eegfuse sweep --model=eegnet --dataset=demo --set learning_rate=1e-4..3e-2 --set dropout=0..0.7 --halving
 
-Commas separate the choices of a --set, or slashes where a choice is itself a list: branches=1,2/1,2,3,4.
-Choices of learning_rate, dropout and weight_decay share one compiled program. The same command resumes.
+A --set takes a range, LOW..HIGH, or choices between commas. Slashes separate choices that are themselves
+lists: branches=1,2/1,2,3,4. The same command resumes.
 """
 
 from absl import flags
 
 from eegfuse.errors import InputError
-from eegfuse.methods.registry import METHODS
-from eegfuse.runs import sweep
-from eegfuse.training.runtime import processes
 from launch import _command, _conclusion, _data_flags, _execution_flags, _experiment_flags, _reader_flags
+from launch._help import MODELS
 
-_MODELS = flags.DEFINE_list("model", None, f"One or more of: {', '.join(METHODS)}.")
+_MODELS = flags.DEFINE_list("model", None, f"One or more of: {MODELS}.")
+_POINTS = flags.DEFINE_integer("points", None, "How many points to draw from ranges, for each model [27].", 1)
+_HALVING = flags.DEFINE_bool("halving", False, "Stop the worse points of each fold early.")
 
 
-@processes.failing_together()
 def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
     if not _MODELS.value:
-        raise InputError(f"Choose one --model or several: {', '.join(METHODS)}.")
-    base = _experiment_flags.experiment(_MODELS.value[0])
-    experiments = [
-        _experiment_flags.capped_for_demo(each) for each in sweep.grid(base, _MODELS.value, base.settings)
-    ]
-    workspace = _execution_flags.workspace()
-    corpus = _experiment_flags.corpus()
-    source = _experiment_flags.pretraining_source(corpus.source)
-    entries = sweep.sweep(experiments, corpus, _experiment_flags.workdir(), workspace, source)
+        raise InputError(f"Choose one --model or several: {MODELS}.")
+
+    from eegfuse.runs import ranking
+    from eegfuse.runs.points import points
+    from eegfuse.runs.sweep import sweep
+    from eegfuse.training.runtime import processes
+
+    with processes.failing_together():
+        base = _experiment_flags.experiment(_MODELS.value[0])
+        drawn = points(base, _MODELS.value, base.settings, _POINTS.value)
+        experiments = [_experiment_flags.capped_for_demo(each) for each in drawn]
+        workspace = _execution_flags.workspace()
+        corpus = _experiment_flags.corpus()
+        source = _experiment_flags.pretraining_source(corpus.source)
+        workdir = _experiment_flags.workdir()
+        path, record = sweep(experiments, corpus, workdir, workspace, source, halving=_HALVING.value)
     if processes.is_leader():
-        runs = [entry.run for entry in entries]
-        _conclusion.conclude(sweep.ranking(entries), runs, runs[0].path.parent)
+        _conclusion.conclude(ranking.table(record, path), ranking.runs_in(path), path)
 
 
 if __name__ == "__main__":

@@ -1,218 +1,296 @@
-"""Training and evaluating in memory, from arrays, Epochs or recordings."""
+"""`train`, `evaluate` and `sweep`, on arrays, Epochs or recordings."""
 
+from __future__ import annotations
+
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from eegfuse.data.channels import select_channels
-from eegfuse.data.recording import Corpus
-from eegfuse.data.trials import Layout, Trials
-from eegfuse.decoding import arrays
+from eegfuse.api.preparation import DEFAULT_MODEL, EvaluationOptions, Options, job_of, method_of, whole
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder, Probabilities
 from eegfuse.decoding.loading import SIMULATED
 from eegfuse.errors import InputError
-from eegfuse.evaluation.protocols import split
-from eegfuse.methods.registry import create, with_settings
-from eegfuse.signal import alignment
-from eegfuse.signal.epoching import cut_trials
-from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training.lanes import Lane, LaneResult, padded_length
-from eegfuse.training.method import Method
+from eegfuse.evaluation.experiment import prepare_data
+from eegfuse.runs import ranking, results
+from eegfuse.runs import sweep as sweeping
+from eegfuse.runs.points import points as points_of
+from eegfuse.runs.train import Cohort
+from eegfuse.training.lanes import Lane, padded_length
 from eegfuse.training.runtime.engine import train_lanes
 
-DEFAULT_MODEL = "eegfuse"
+if TYPE_CHECKING:
+    import pandas as pd
 
-
-class Options(TypedDict, total=False):
-    """The keywords that `train` and `evaluate` share; docs/api.md has a table."""
-
-    model: str | Method
-    settings: Mapping[str, Any] | None
-    epochs: int | None
-    sfreq: float | None
-    channels: Sequence[str] | None
-    tmin: float
-    picks: Sequence[str] | str
-    window: tuple[float, float] | None
-    band: tuple[float, float] | None
-    align: bool
-    subjects: Any
-    sessions: Any
-    runs: Any
+__all__ = ["DEFAULT_MODEL", "Evaluation", "Search", "evaluate", "method_of", "sweep", "train"]
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Scores on held-out trials. `accuracy` and `chance` are means over subjects, as in a run's results."""
+    """What `evaluate` returns: scores on held-out trials.
+
+    Attributes:
+        protocol: how the trials were split.
+        accuracy: the mean over subjects and seeds, from 0 to 1.
+        chance: the accuracy of always naming a subject's commonest class.
+        subjects: the accuracy of each subject, by name.
+        notes: all that qualifies the figures, failed lanes included.
+        classes: the labels, in the order of the columns of `probabilities`.
+        trials: the position in the data of each test trial, once for each seed.
+        seeds: the seed of each of `trials`.
+        labels: the true class of each of `trials`.
+        predictions: the predicted class of each of `trials`.
+        probabilities: a row for each of `trials`.
+        results: everything that a run's results.json holds, such as `kappa` and `branches`.
+    """
 
     protocol: str
     accuracy: float
-    chance: float  # of always naming a subject's commonest class
-    subjects: dict[str, float]  # the accuracy of each
+    chance: float
+    subjects: dict[str, float]
     notes: tuple[str, ...]
     classes: tuple[Any, ...] = field(repr=False)
-    # A row for each test trial and seed:
-    trials: np.ndarray = field(repr=False)  # its position in the data
+    trials: np.ndarray = field(repr=False)
     seeds: np.ndarray = field(repr=False)
     labels: np.ndarray = field(repr=False)
     predictions: np.ndarray = field(repr=False)
     probabilities: Probabilities = field(repr=False)
+    results: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each subject: `accuracy`, `kappa`, `chance` and `n_trials`."""
+        return _by_subject(self.results)
 
 
-class _Prepared(NamedTuple):
-    method: Method
-    trials: Trials
-    preprocessing: Preprocessing
-    classes: tuple[Any, ...]
-    form: Form
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What `sweep` returns.
+
+    Attributes:
+        accuracy: the figure to publish. It is the test accuracy of each fold's own winner, refitted on all
+            of the fold's training trials, as a mean over subjects and seeds.
+        chance: the accuracy of always naming a subject's commonest class.
+        subjects: the accuracy of each subject, by name.
+        winners: the winning settings of each fold, by the fold's name.
+        notes: all that qualifies the figures.
+        results: everything that sweep.json holds.
+    """
+
+    accuracy: float
+    chance: float
+    subjects: dict[str, float]
+    winners: dict[str, dict[str, Any]]
     notes: tuple[str, ...]
+    results: dict[str, Any] = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each subject, of the refitted winners: `accuracy`, `kappa`, `chance` and `n_trials`."""
+        return _by_subject(self.results)
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """A row for each point, best first: its settings, `validation_accuracy`, `trained` and `folds_won`.
+
+        `trained` is the share of its epochs that halving gave it. With halving, the validation accuracy is
+        that of the first round.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                "model": point["model"],
+                **point["settings"],
+                "validation_accuracy": point["validation_accuracy"],
+            }
+            | {"trained": ranking.share_trained(point), "folds_won": point["folds_won"]}
+            for point in self.results["points"]
+        )
 
 
 def train(data: Any, labels: Any = None, *, seed: int = 0, **options: Unpack[Options]) -> Decoder:
-    """Trains one model on all of `data`: (trials, channels, samples), MNE Epochs, or opened recordings."""
-    require_whole("seed", seed, 0)
-    method, trials, preprocessing, classes, form, notes = _prepare(data, labels, options)
-    everything = np.arange(len(trials))
-    (result,) = _fit(method, trials, [Lane.of(trials, "all", seed, everything, everything[:1])])
-    model = options.get("model", DEFAULT_MODEL)
-    name = model if isinstance(model, str) else None
-    aligned = bool(options.get("align"))
-    return Decoder(name, method, preprocessing, result.variables, classes, form, aligned, notes=notes)
+    """Trains one model on all the trials given. It writes no file.
+
+    Args:
+        data: an array of (trials, channels, samples) in volts or microvolts, MNE `Epochs`, or recordings
+            from `open_recordings` or `eegfuse_datasets.load`.
+        labels: text or a number for each trial. `Epochs` default to their events' names, and recordings
+            have their own.
+        seed: decides the first weights, the batches and dropout.
+        **options: the keywords below.
+
+    Keyword Args:
+        model (str | FlaxMethod): a method's name, `"eegfuse"` by default, or a module of your own.
+        settings (dict): the method's settings, as in `{"dropout": 0.1}`.
+        epochs (int): a cap on every stage. `settings={"epochs": 200}` raises the number.
+        sfreq (float): an array's rate in Hz. An array needs it.
+        channels (list): an array's electrode names.
+        tmin (float): the time of an array's first sample, in seconds from the cue; 0 by default.
+        picks (str | list): the electrodes to use, by name or by set, such as `"motor"`.
+        window (tuple): a trial's start and end in seconds from the cue; by default from the cue on.
+        band (tuple): a band-pass in Hz, ahead of the method's own filters.
+        align (bool | str): whiten each session by its own unlabelled trials. `"past"` uses only the
+            trials so far.
+        subjects (list): for an array or `Epochs`, the subject of each trial.
+        sessions (list): the same for sessions.
+        runs (list): the same for runs.
+
+    Returns:
+        The trained model with its preprocessing.
+
+    Raises:
+        InputError: for data or settings that cannot be used, or if training diverges.
+
+    Example:
+        ```python
+        decoder = eegfuse.train(X, y, model="eegnet", sfreq=250, channels=["C3", "Cz", "C4"])
+        decoder.predict(X[:2])
+        ```
+    """
+    seed = whole("seed", seed, 0) or 0
+    job = job_of(data, labels, options, Options)
+    experiment, corpus = job.experiment, job.corpus
+    trials, preprocessing, layout, inputs, _ = prepare_data(experiment, corpus)
+    if absent := [name for number, name in enumerate(corpus.classes) if number not in trials.labels]:
+        raise InputError(f"There is no whole trial of the class {', '.join(absent)} to train on.")
+    method, everything = experiment.method(), np.arange(len(trials))
+    # Rows that no lane reads, so that fits a few trials apart in size share their compiled programs.
+    inputs = np.pad(inputs, ((0, padded_length(len(inputs)) - len(inputs)), (0, 0), (0, 0)))
+    (result,) = train_lanes(
+        method, layout, inputs, [Lane.of(trials, "all", seed, everything, everything[:1])]
+    )
+    if result.failure:
+        raise InputError(f"Training failed: {result.failure}. Try a lower learning_rate.")
+    return Decoder(
+        experiment.model if isinstance(experiment.model, str) else None,
+        method,
+        preprocessing,
+        result.variables,
+        job.classes,
+        job.form or Form(layout.channels, layout.sfreq, preprocessing.window[0], layout.n_samples),
+        experiment.align,
+        notes=trials.notes + (SIMULATED,) * corpus.simulated,
+    )
 
 
-def evaluate(
+def evaluate(data: Any, labels: Any = None, **options: Unpack[EvaluationOptions]) -> Evaluation:
+    """Cross-validates as `eegfuse train` does: each fold and seed is a lane, scored on its test trials.
+
+    Args:
+        data: an array of (trials, channels, samples), MNE `Epochs` or recordings, as for `train`.
+        labels: a label for each trial, as for `train`.
+        **options: the keywords below, and those of `train`: `model`, `settings`, `epochs`, `sfreq`,
+            `channels`, `tmin`, `picks`, `window`, `band`, `align`, `subjects`, `sessions` and `runs`.
+
+    Keyword Args:
+        protocol (str): how trials are split. By default the recordings' own, or else `"kfold"`.
+        folds (int): the number of folds of `kfold`, `cross_subject` or `pooled_trials`.
+        test_subjects (list): for `cross_subject`, hold out just these, together.
+        test_sessions (list): for `sessions`, test on just these.
+        seeds (int): how many times to repeat each fit; 1 by default.
+        pretrain (str | Path | Corpus): `"others"` for the other subjects in `data`, recordings of another
+            dataset, or a finished run's folder. No lane is pretrained on its own test subjects.
+        workdir (str | Path): a run folder for checkpoints and results; the same call resumes it. Without
+            one, no file is written.
+        tensorboard (bool): write each lane's curves under `workdir` as it trains.
+        verbose (bool): show notes and a progress bar.
+
+    Returns:
+        The scores and predictions. A lane that diverges is left out of them, with a warning.
+
+    Raises:
+        InputError: for data or settings that cannot be used, or if every lane diverges.
+
+    Example:
+        ```python
+        result = eegfuse.evaluate(X, y, model="eegnet", sfreq=250, folds=4, seeds=2)
+        print(result.accuracy, result.table)
+        ```
+    """
+    job = job_of(data, labels, options, EvaluationOptions)
+    cohort = Cohort({job.workdir: job.experiment}, job.corpus, job.workspace, job.source)
+    cohort.train()
+    scores, rows = cohort.scores(job.workdir)
+    trials, names = cohort.data.trials, np.array(job.classes)
+    keys = zip(trials.subjects.tolist(), trials.numbers.tolist(), strict=True)
+    positions = {key: position for position, key in enumerate(keys)}
+    tested = np.array(
+        [positions.get(key, -1) for key in zip(rows.subjects.tolist(), rows.trials.tolist(), strict=True)]
+    )
+    return Evaluation(
+        scores["protocol"], scores["accuracy"], scores["chance"], _accuracies(scores), _notes(scores),
+        job.classes, tested, rows.seeds, names[rows.labels], names[rows.predictions], rows.probabilities,
+        scores,
+    )  # fmt: skip
+
+
+def sweep(
     data: Any,
     labels: Any = None,
     *,
-    protocol: str | None = None,
-    folds: int | None = None,
-    seeds: int = 1,
-    **options: Unpack[Options],
-) -> Evaluation:
-    """Trains a lane for each fold and seed, and scores it on the fold's test trials.
+    space: Mapping[str, str | Sequence[Any]],
+    points: int | None = None,
+    halving: bool = False,
+    **options: Unpack[EvaluationOptions],
+) -> Search:
+    """Searches settings by validation score as `eegfuse sweep` does, and tests each fold's winner once.
 
-    The protocol is by default that of the recordings, or `kfold` within each subject for trials.
+    Args:
+        data: an array of (trials, channels, samples), MNE `Epochs` or recordings, as for `train`.
+        labels: a label for each trial, as for `train`.
+        space: for each setting a list of choices, or a range as text, such as `"1e-4..3e-2"`.
+        points: how many points to draw if there is a range; 27 by default. Lists alone give every
+            combination.
+        halving: stop the worse points of each fold early.
+        **options: those of `evaluate`: `protocol`, `folds`, `test_subjects`, `test_sessions`, `seeds`,
+            `pretrain`, `workdir`, `tensorboard` and `verbose`; and those of `train`: `model`, `settings`
+            (which all points share), `epochs`, `sfreq`, `channels`, `tmin`, `picks`, `window`, `band`,
+            `align`, `subjects`, `sessions` and `runs`.
+
+    Returns:
+        The accuracy that one may publish, the winners and the ranking.
+
+    Raises:
+        InputError: for data or settings that cannot be used, or if every point diverges.
+
+    Example:
+        ```python
+        space = {"learning_rate": "1e-4..3e-2", "dropout": [0.25, 0.5]}
+        search = eegfuse.sweep(X, y, model="eegnet", sfreq=250, space=space, points=9, halving=True)
+        print(search.accuracy, search.winners, search.points)
+        ```
     """
-    require_whole("seeds", seeds, 1)
-    protocol = protocol or (data.protocol if isinstance(data, Corpus) else "kfold")
-    if protocol == "pooled_windows":
-        raise InputError("pooled_windows leaks, and only launch.train offers it. Choose another protocol.")
-    method, trials, _, classes, _, notes = _prepare(data, labels, options)
-    splits = split(trials, protocol, folds)
-    lanes = [Lane.of(trials, f.name, seed, f.train, f.test) for seed in range(seeds) for f in splits]
-    probabilities = np.concatenate([result.probabilities for result in _fit(method, trials, lanes)])
-    rows = np.concatenate([lane.test for lane in lanes])
-    lane_seeds = np.concatenate([np.full(len(lane.test), lane.seed) for lane in lanes])
-    order = np.lexsort((rows, lane_seeds))
-    rows, probabilities = rows[order], probabilities[order]
-    truth, predicted, owners = trials.labels[rows], probabilities.argmax(axis=1), trials.subjects[rows]
-    scores = {name: float(np.mean((truth == predicted)[owners == name])) for name in trials.subject_names}
-    chance = np.mean([np.bincount(truth[owners == name]).max() / np.sum(owners == name) for name in scores])
-    if options.get("align"):
-        notes += ("Aligned: unlabelled test trials were used to whiten their own session.",)
-    names = np.array(classes)
-    return Evaluation(
-        protocol, float(np.mean(list(scores.values()))), float(chance), scores, notes, classes,
-        rows, lane_seeds[order], names[truth], names[predicted], probabilities,
-    )  # fmt: skip
+    if not isinstance(space, Mapping) or not space:
+        raise InputError('space takes settings with their choices, such as {"learning_rate": "1e-4..3e-2"}.')
+    job = job_of(data, labels, options, EvaluationOptions)
+    fixed = {key: [value] for key, value in job.experiment.settings.items()}
+    base = replace(job.experiment, settings={})
+    experiments = points_of(base, [base.model], fixed | dict(space), whole("points", points, 1))
+    record = sweeping.sweep(
+        experiments, job.corpus, job.workdir, job.workspace, job.source, halving=halving
+    ).record
+    winners = {winner["fold"]: winner["settings"] for winner in record["winners"]}
+    return Search(record["accuracy"], record["chance"], _accuracies(record), winners, _notes(record), record)
 
 
-def method_of(model: str | Method, settings: Mapping[str, Any] | None, epochs: int | None) -> Method:
-    if epochs is not None:
-        require_whole("epochs", epochs, 1)
-        epochs = int(epochs)
-    if isinstance(model, Method):
-        return with_settings(model, settings or {}, type(model).__name__).capped(epochs)
-    if not isinstance(model, str):
-        raise InputError("model takes a name such as 'eegnet', or eegfuse.FlaxMethod(module=YourModule).")
-    return create(model, settings).capped(epochs)
+def _accuracies(scores: Mapping[str, Any]) -> dict[str, float]:
+    return {name: own["accuracy"] for name, own in scores["subjects"].items()}
 
 
-def require_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | np.integer) or not least <= value < 2**32:
-        raise InputError(f"{name} must be a whole number from {least}, got {value!r}.")
+def _notes(scores: Mapping[str, Any]) -> tuple[str, ...]:
+    """Also warns of what a caller who only prints the accuracy must not miss."""
+    failed = [f"Lanes failed and are left out: {scores['failed_lanes']}"] if scores["failed_lanes"] else []
+    mixed = [text for text in scores["caveats"] if text.startswith("MIXED CODE")]
+    for text in (*failed, *mixed, *results.other_code(scores)):
+        warnings.warn(text, RuntimeWarning, stacklevel=3)
+    return (*scores["notes"], *results.remarks(scores))
 
 
-def _prepare(data: Any, labels: Any, options: Options) -> _Prepared:
-    if unknown := [name for name in options if name not in Options.__annotations__]:
-        raise InputError(
-            f"There is no keyword {unknown[0]}. A method's own go in settings={{'{unknown[0]}': ...}}."
-        )
-    method = method_of(options.get("model", DEFAULT_MODEL), options.get("settings"), options.get("epochs"))
-    if isinstance(data, Corpus):
-        prepared = _from_corpus(method, data, labels, options)
-    else:
-        prepared = _from_array(method, data, labels, options)
-    return prepared._replace(trials=alignment.align(prepared.trials)[0]) if options.get("align") else prepared
+def _by_subject(scores: Mapping[str, Any]) -> pd.DataFrame:
+    import pandas as pd
 
-
-def _wanted(method: Method, window: tuple[float, float], options: Options) -> Preprocessing:
-    picks, band = options.get("picks", "all"), options.get("band")
-    return method.preprocessing(
-        (picks,) if isinstance(picks, str) else tuple(picks),
-        _pair("window", options.get("window") or window),
-        None if band is None else _pair("band", band),
-    )
-
-
-def _pair(name: str, values: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, values)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} takes two numbers, got {values!r}.") from None
-    return low, high
-
-
-def _from_corpus(method: Method, corpus: Corpus, labels: Any, options: Options) -> _Prepared:
-    of_arrays = ("sfreq", "channels", "tmin", "subjects", "sessions", "runs")
-    if given := ["labels"] * (labels is not None) + [name for name in of_arrays if name in options]:
-        raise InputError(f"Recordings state their own {given[0]}: leave it out. picks chooses electrodes.")
-    wanted = _wanted(method, corpus.window, options)
-    trials = cut_trials(corpus, wanted)
-    if absent := [name for number, name in enumerate(corpus.classes) if number not in trials.labels]:
-        raise InputError(f"There is no whole trial of the class {', '.join(absent)} to train on.")
-    settled = replace(wanted, channels=trials.channels, sfreq=trials.sfreq)
-    form = Form(trials.channels, trials.sfreq, settled.window[0], settled.n_samples)
-    return _Prepared(
-        method, trials, settled, trials.classes, form, trials.notes + (SIMULATED,) * corpus.simulated
-    )
-
-
-def _from_array(method: Method, data: Any, labels: Any, options: Options) -> _Prepared:
-    signal, form = arrays.unpack(
-        data, options.get("sfreq"), options.get("channels"), options.get("tmin", 0.0)
-    )
-    classes, ids = arrays.labels_of(data, labels)
-    wanted = _wanted(method, form.after_cue, options)
-    channels = tuple(form.channels[row] for row in select_channels(form.channels, wanted.channels))
-    settled = replace(wanted, channels=channels, sfreq=float(wanted.sfreq or form.sfreq))
-
-    def column(name: str) -> np.ndarray:
-        values = options.get(name)
-        return arrays.one_for_each_trial([1] * len(ids) if values is None else values, len(ids), name).astype(
-            str
-        )
-
-    windows, names = arrays.preprocessed(signal, form, settled), tuple(map(str, classes.tolist()))
-    trials = Trials(
-        windows, ids, column("subjects"), column("sessions"), column("runs"),
-        np.arange(len(ids)), np.zeros(len(ids), bool), settled.sfreq, channels, names,
-    )  # fmt: skip
-    return _Prepared(method, trials, settled, tuple(classes.tolist()), form, ())
-
-
-def _fit(method: Method, trials: Trials, lanes: Sequence[Lane]) -> list[LaneResult]:
-    layout = Layout.of(trials)
-    inputs = method.transform(trials.signal, layout)
-    # Rows that no lane reads, so that folds a few trials apart in size share their compiled programs too.
-    inputs = np.pad(inputs, ((0, padded_length(len(inputs)) - len(inputs)), (0, 0), (0, 0)))
-    results = train_lanes(method, layout, inputs, lanes)
-    for lane, result in zip(lanes, results, strict=True):
-        if result.failure:
-            raise InputError(
-                f"Training failed in fold '{lane.fold}': {result.failure}. Try a lower learning_rate."
-            )
-    return results
+    return pd.DataFrame.from_dict(scores["subjects"], orient="index").rename_axis("subject")

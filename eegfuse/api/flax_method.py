@@ -13,10 +13,21 @@ from eegfuse.models.base import Model, Output, Rate, Signal
 
 @dataclass(frozen=True, kw_only=True)
 class FlaxMethod(WaveformMethod):
-    """The usual filters, scaling and recipe around `module(n_classes)`, a Flax linen module.
+    """Your own Flax linen module inside the usual filters, channel scaling, augmentation and recipe.
 
-    It is called as `module(signal, train=...)` on (batch, channels, samples) and returns logits. It may use
-    the random stream `dropout` and the collection `batch_stats`.
+    The other keywords are the settings that all methods share, such as `learning_rate`, `weight_decay`,
+    `batch_size`, `epochs`, `highpass`, `lowpass` and `resample`. `dropout` does not reach the module.
+
+    Args:
+        module: builds the module as `module(n_classes)`. That is called as `module(signal, train=...)` on
+            (batch, channels, samples) and returns logits. It may use the random stream `dropout` and the
+            collection `batch_stats`.
+
+    Example:
+        ```python
+        mine = eegfuse.FlaxMethod(module=MyNetwork, learning_rate=3e-3, epochs=50)
+        eegfuse.evaluate(X, y, model=mine, sfreq=250).accuracy
+        ```
     """
 
     module: Callable[[int], nn.Module]

@@ -9,24 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from eegfuse.api.fitting import method_of
+from eegfuse.api.preparation import method_of
 from eegfuse.data.channels import standard_name
 from eegfuse.data.trials import Layout
 from eegfuse.decoding import arrays
 from eegfuse.errors import InputError
+from eegfuse.methods.registry import with_settings
 from eegfuse.models.base import Variables
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training import fit
-from eegfuse.training.lanes import padded_length
+from eegfuse.training.fit import LaneInputs, fit
+from eegfuse.training.lanes import Lane, lane_inputs
 from eegfuse.training.method import TRACED_SETTINGS, Inputs, Labels, Method
 from eegfuse.training.stage import probabilities
 
 Batch = Float[Array, "trials rows columns"]
+Numbers = Int[Array, " trials"]
+
+
+@dataclass(frozen=True, eq=False)
+class _KeyedLane(Lane):
+    """A lane whose random numbers come from a key, and not from its fold and seed."""
+
+    bits: tuple[int, int] = (0, 0)
+
+    @property
+    def identity(self) -> tuple[int, int]:
+        return self.bits
 
 
 @dataclass(frozen=True)
 class Functions:
-    """`prepare` and `calibrate` run on the host; `init`, `fit` and `apply` are pure JAX."""
+    """What `pure` returns. `prepare` and `calibrate` run on the host; `init`, `fit` and `apply` in JAX."""
 
     method: Method
     preprocessing: Preprocessing
@@ -34,20 +47,67 @@ class Functions:
     source_sfreq: float
 
     def prepare(self, trials: Any) -> Inputs:
-        """The model's inputs for unfiltered trials. Nothing is fitted, so test trials may be among them."""
+        """Filters trials and computes their features. Nothing is fitted, so test trials may be among them.
+
+        Args:
+            trials: unfiltered, as an array of (trials, channels, samples) or MNE `Epochs`.
+
+        Returns:
+            The `inputs` of the other functions.
+        """
         signal, form = arrays.unpack(trials, self.source_sfreq, self.layout.channels)
         return self.method.transform(arrays.preprocessed(signal, form, self.preprocessing), self.layout)
 
+    def keys(self, fold: str = "all", seed: int = 0) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+        """The keys with which `init` and `fit` repeat a lane of `evaluate` or of the command.
+
+        Args:
+            fold: the fold's name, such as `"subject 1 fold 2"`. `train` calls its one fold `"all"`.
+            seed: the lane's seed.
+
+        Returns:
+            The key for `init`, and the key for `fit`.
+        """
+        none = np.zeros(0, int)
+        bits = np.array(Lane(fold, seed, none, none, none, none).identity, np.uint32)
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        return jax.random.fold_in(key, 0), key
+
     def init(self, key: PRNGKeyArray, inputs: Batch) -> Variables:
-        """Random variables for inputs of this shape."""
+        """Makes the model's first variables.
+
+        Args:
+            key: a JAX random key.
+            inputs: from `prepare`; only their shape counts.
+
+        Returns:
+            Flax collections.
+        """
         return dict(self.method.model(self.layout).init(key, inputs[:1]))
 
-    def calibrate(self, variables: Variables, inputs: Inputs, labels: Labels) -> Variables:
-        """Sets what is fitted in closed form, such as scales, from training trials that are not traced."""
+    def calibrate(
+        self, variables: Variables, inputs: Inputs, labels: Labels, groups: Labels | None = None
+    ) -> Variables:
+        """Sets what is fitted in closed form, such as scales and CSP.
+
+        Args:
+            variables: from `init`.
+            inputs: training trials only. They may be traced only for the model `eegfuse`.
+            labels: each trial's position in `classes`.
+            groups: as for `fit`.
+
+        Returns:
+            The variables with their collection `fitted` filled in.
+        """
+        groups = np.zeros(len(inputs), int) if groups is None else groups
+        if solver := self.method.solver(self.layout):
+            lane = self._lane(self.keys()[1], inputs, labels, groups)
+            return jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32))
         if "fitted" not in variables:
             return variables
-        ids = np.asarray(labels)
-        fitted = self.method.fitted(variables, np.asarray(inputs), ids, np.zeros_like(ids), self.layout)
+        fitted = self.method.fitted(
+            variables, np.asarray(inputs), np.asarray(labels), _numbered(groups), self.layout
+        )
         return jax.tree.map(
             lambda old, new: jnp.asarray(new, old.dtype).reshape(old.shape), variables, fitted
         )
@@ -57,32 +117,80 @@ class Functions:
         variables: Variables,
         key: PRNGKeyArray,
         inputs: Batch,
-        labels: Int[Array, " trials"],
+        labels: Numbers,
+        groups: Numbers | None = None,
         **traced: Any,
     ) -> Variables:
-        """Trains through all stages. Labels count from 0, and early stopping validates on the last trials.
+        """Trains through all stages. Early stopping validates on a share of each class, drawn by `key`.
 
-        `traced` may hold `learning_rate`, `dropout` and `weight_decay`.
+        Args:
+            variables: from `calibrate`.
+            key: a JAX random key.
+            inputs: the training trials, from `prepare`.
+            labels: each trial's position in `classes`.
+            groups: a number for each trial's subject, or for its run if there is one subject. CCNN pairs
+                trials across groups.
+            **traced: values for `learning_rate`, `dropout`, `weight_decay`, `warmup`, `label_smoothing`,
+                `recombine`, `shift`, `channel_dropout` and `mixup`. The last four must be above 0 in the
+                method's `settings` too, or they are left out of the program.
+
+        Returns:
+            The trained variables.
         """
         if unknown := set(traced) - set(TRACED_SETTINGS):
             raise InputError(f"fit takes only {', '.join(TRACED_SETTINGS)}; put {min(unknown)} in settings.")
-        count = len(inputs)
-        if np.shape(labels) != (count,):
-            raise InputError(
-                f"Expected labels of shape ({count},), one for each trial, got {np.shape(labels)}."
-            )
-        rows = jnp.arange(padded_length(count), dtype=jnp.int32) % count
-        n_train = count - max(1, round(self.method.validation_fraction * count))
-        lane = fit.LaneInputs(
-            rows, jnp.asarray(labels, jnp.int32)[rows], jnp.zeros_like(rows),
-            jnp.int32(n_train), jnp.int32(count), jax.random.bits(key, (2,), jnp.uint32),
-            **{name: jnp.float32(traced.get(name, getattr(self.method, name))) for name in TRACED_SETTINGS},
-        )  # fmt: skip
-        return fit.fit(self.method.stages(self.layout), variables, lane, jnp.asarray(inputs, jnp.float32))
+        for name in (name for name in traced if not getattr(self.method, name)):
+            if with_settings(self.method, {name: 0.1}, "").static() != self.method.static():
+                raise InputError(f"To vary {name}, switch it on first, with settings={{'{name}': 0.1}}.")
+        groups = np.zeros(len(inputs), int) if groups is None else groups
+        lane = self._lane(key, inputs, labels, groups)._replace(
+            **{k: jnp.float32(v) for k, v in traced.items()}
+        )
+        return fit(self.method.stages(self.layout), variables, lane, jnp.asarray(inputs, jnp.float32))
 
     def apply(self, variables: Variables, inputs: Batch) -> Float[Array, "trials classes"]:
+        """Predicts.
+
+        Args:
+            variables: from `fit`.
+            inputs: from `prepare`.
+
+        Returns:
+            Each trial's probability for each of `classes`.
+        """
         output: Any = self.method.model(self.layout).apply(variables, inputs)
         return probabilities(output)
+
+    def _lane(self, key: PRNGKeyArray, inputs: Any, labels: Any, groups: Any) -> LaneInputs:
+        """The engine's own index arrays. They are made on the host, by a callback if anything is traced."""
+        for name, values in (("labels", labels), ("groups", groups)):
+            if np.shape(values) != (len(inputs),):
+                raise InputError(
+                    f"Expected {name} of shape ({len(inputs)},), one for each trial, got {np.shape(values)}."
+                )
+        rows = np.arange(len(labels))
+
+        def on_host(bits: Any, labels: Any, groups: Any) -> LaneInputs:
+            first, second = np.asarray(bits).tolist()
+            lane = _KeyedLane(
+                "", 0, rows, np.asarray(labels), _numbered(groups), rows[:0], bits=(first, second)
+            )
+            return lane_inputs(lane, self.method)
+
+        bits = jax.random.key_data(key)
+        arguments = (bits if bits.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32), labels, groups)
+        if not any(isinstance(each, jax.core.Tracer) for each in arguments):
+            return jax.tree.map(jnp.asarray, on_host(*arguments))
+        like = on_host((0, 0), 0 * rows, 0 * rows)
+        drawn = jax.pure_callback(on_host, like, *arguments, vmap_method="sequential")
+        # What no argument decides stays a constant, so that `vmap` needs no mask for it.
+        return drawn._replace(
+            **{name: jnp.asarray(getattr(like, name)) for name in ("n_all", *TRACED_SETTINGS)}
+        )
+
+
+def _numbered(groups: Any) -> np.ndarray:
+    return np.unique(np.asarray(groups), return_inverse=True)[1]
 
 
 def pure(
@@ -95,7 +203,28 @@ def pure(
     settings: Mapping[str, Any] | None = None,
     epochs: int | None = None,
 ) -> Functions:
-    """A method's functions for trials of these channels, rate and length."""
+    """A method as pure functions, to go under your own `jax.jit` and `jax.vmap`.
+
+    Args:
+        model: a method's name, or a `FlaxMethod`.
+        channels: the electrode names of the trials.
+        sfreq: their rate in Hz.
+        seconds: their length, from the cue.
+        classes: the class names; a label is a position in them.
+        settings: the method's settings, as in `{"dropout": 0.1}`.
+        epochs: a cap on every stage.
+
+    Returns:
+        The functions `prepare`, `keys`, `init`, `calibrate`, `fit` and `apply`.
+
+    Example:
+        ```python
+        f = eegfuse.pure("eegnet", channels=["C3", "Cz", "C4"], sfreq=128, seconds=2, classes=["l", "r"])
+        inputs, (first, second) = f.prepare(X), f.keys()
+        start = f.calibrate(f.init(first, inputs), inputs, labels)
+        fits = jax.vmap(lambda rate: f.fit(start, second, inputs, labels, learning_rate=rate))(rates)
+        ```
+    """
     method = method_of(model, settings, epochs)
     wanted = method.preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
     settled = replace(wanted, sfreq=float(wanted.sfreq or sfreq))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,21 @@ from eegfuse.data.trials import Layout, Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.protocols import Fold, split, with_selection
 from eegfuse.evaluation.trial_cache import cached_trials
-from eegfuse.methods.registry import create
+from eegfuse.methods.registry import create, with_settings
 from eegfuse.signal.alignment import Whitener, align
 from eegfuse.signal.epoching import split_into_windows
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import TRACED_SETTINGS, Inputs, Method
 
+OWN = "own:"  # ahead of the name of a model that is not registered
+
 
 @dataclass(frozen=True)
 class Experiment:
     """All that decides a run's results, apart from the data. The fields are the flags of `launch.train`."""
 
-    model: str
+    model: str | Method  # a registered name, or from Python a method of one's own
     settings: Mapping[str, Any] = field(default_factory=dict)
     protocol: str | None = None  # None takes the dataset's, as for `window`
     folds: int | None = None
@@ -34,25 +36,45 @@ class Experiment:
     channels: tuple[str, ...] = ("all",)
     band: tuple[float, float] | None = None
     window: tuple[float, float] | None = None
-    align: bool = False
+    align: bool | Literal["past"] = False
     pretrain: str | None = None  # "others", a dataset's name or a run folder
     selection: bool = False  # hold out training trials for a validation score, as a sweep must
     shuffle_labels: bool = False  # permute each subject's labels, anew for each seed
     test_sessions: tuple[str, ...] | None = None
+    only_folds: tuple[str, ...] | None = None  # by name, as when a sweep refits the winners of some
 
     def __post_init__(self) -> None:
         for name in ("seeds", "epochs"):
             if getattr(self, name) is not None and getattr(self, name) < 1:
                 raise InputError(f"--{name} must be at least 1, got {getattr(self, name)}.")
+        if self.align not in (False, True, "past"):
+            raise InputError(f"align takes True, False or 'past', got {self.align!r}.")
+        if self.align != "past":
+            object.__setattr__(self, "align", bool(self.align))
+        if not isinstance(self.model, str | Method):
+            raise InputError("model takes a name such as 'eegnet', or eegfuse.FlaxMethod(module=YourModule).")
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Experiment":
         values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
         return cls(**values)
 
+    @property
+    def name(self) -> str:
+        """What results call the model."""
+        if isinstance(self.model, str):
+            return self.model
+        return OWN + getattr(getattr(self.model, "module", None), "__name__", type(self.model).__name__)
+
     def method(self) -> Method:
         """The method with its settings, before any change for fine-tuning."""
-        return create(self.model, self.settings).capped(self.epochs)
+        if isinstance(self.model, str):
+            return create(self.model, self.settings).capped(self.epochs)
+        return with_settings(self.model, self.settings, type(self.model).__name__).capped(self.epochs)
+
+    def final_method(self) -> Method:
+        """The method that the lanes are trained with."""
+        return self.method().for_fine_tuning() if self.pretrain else self.method()
 
     def completed_by(self, corpus: Corpus) -> "Experiment":
         usual = "sessions" if self.test_sessions else corpus.protocol
@@ -79,7 +101,7 @@ def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessin
     method = experiment.method()
     whiteners: dict[tuple[str, str], Whitener] = {}
     if experiment.align:
-        trials, whiteners = align(trials)
+        trials, whiteners = align(trials, past_only=experiment.align == "past")
     if experiment.protocol == "pooled_windows":
         trials = split_into_windows(trials, method.pooled_window(Layout.of(trials)))
     layout = Layout.of(trials)
@@ -101,7 +123,7 @@ def lanes_of(experiment: Experiment, method: Method, trials: Trials, folds: list
     lanes = {}
     for seed in range(experiment.seeds):
         labels = labels_of(experiment, trials, folds, seed)
-        for fold in folds:
+        for fold in (fold for fold in folds if fold.name in (experiment.only_folds or [fold.name])):
             lane = Lane.of(trials, fold.name, seed, fold.train, np.concatenate([fold.test, fold.selection]))
             lanes[replace(lane, labels=labels[fold.train], settings=traced)] = fold
     return lanes

@@ -1,7 +1,7 @@
 """Protocols: how trials are divided into folds. Whole trials go to one side or the other."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Int
@@ -48,6 +48,22 @@ def split(
         raise InputError(f"--test_subjects applies to cross_subject, not to {protocol}. Use --subjects.")
     if test_sessions and protocol != "sessions":
         raise InputError(f"--test_sessions applies to --protocol=sessions, not to {protocol}.")
+    files = _one_a_file(trials)
+    if len(files) < len(trials) and protocol != "pooled_windows":
+        if np.unique(files.labels, return_counts=True)[1].min() < 2:
+            raise InputError(
+                "A class has just one file, and the windows of a file must stay on one side of the split. "
+                "Record several files a class."
+            )
+        try:
+            by_file = split(files, protocol, folds, test_subjects, test_sessions)
+        except InputError as error:
+            raise InputError(f"{error} The windows of one file count as one trial.") from error
+        return [
+            Fold(fold.name, *(np.flatnonzero(np.isin(trials.origins, files.origins[rows])) for rows in sides))
+            for fold in by_file
+            for sides in [(fold.train, fold.test)]
+        ]
     if protocol == "cross_subject":
         result = _cross_subject(trials, folds, test_subjects)
     elif protocol == "pooled_trials":
@@ -77,10 +93,18 @@ def with_selection(fold: Fold, trials: Trials) -> Fold:
         rng = np.random.default_rng(fold.test[0])
         chosen = np.isin(subjects, rng.permutation(names)[: round(_HELD_OUT * len(names))])
     else:
-        chosen = _last_of_each_class(trials.labels[fold.train])
-    if len(np.unique(trials.labels[fold.train[~chosen]])) < 2:
+        origins = trials.origins[fold.train]
+        firsts = np.sort(np.unique(origins, return_index=True)[1])
+        chosen = np.isin(origins, origins[firsts[_last_fifth(trials.labels[fold.train[firsts]])]])
+    if not chosen.any() or len(np.unique(trials.labels[fold.train[~chosen]])) < 2:
         raise InputError(f"Fold {fold.name} has too few training trials to hold some out for validation.")
     return Fold(fold.name, fold.train[~chosen], fold.test, fold.train[chosen])
+
+
+def _one_a_file(trials: Trials) -> Trials:
+    """The first of the trials that share an origin, without their signal."""
+    firsts = np.sort(np.unique(trials.origins, return_index=True)[1])
+    return replace(trials, signal=trials.signal[:, :0, :0]).take(firsts)
 
 
 def _cross_subject(trials: Trials, folds: int | None, test_subjects: Sequence[str] | None) -> list[Fold]:
@@ -190,16 +214,16 @@ class _Subject:
 
     def end_of_first_session(self) -> Masks:
         first = np.flatnonzero(self.sessions == self.sessions[0])
-        last = _last_of_each_class(self.labels[first])
+        last = _last_fifth(self.labels[first])
+        if not last.any():
+            raise InputError(f"Subject {self.name} has one trial a class, so none can be held out.")
         yield "", first[~last], first[last]
 
 
-def _last_of_each_class(labels: np.ndarray) -> np.ndarray:
-    chosen = np.zeros(len(labels), bool)
-    for label in np.unique(labels):
-        members = np.flatnonzero(labels == label)
-        chosen[members[-max(1, round(_HELD_OUT * len(members))) :]] = True
-    return chosen
+def _last_fifth(labels: np.ndarray) -> np.ndarray:
+    from eegfuse.training.lanes import stratified_share  # late, because --help lists the protocols
+
+    return stratified_share(labels, _HELD_OUT)
 
 
 _WITHIN_SUBJECT: dict[str, Callable[[_Subject], Masks]] = {

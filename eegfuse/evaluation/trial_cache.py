@@ -1,26 +1,34 @@
 """Preprocessed trials on disk, so that a command run again starts training at once."""
 
-import hashlib
-import json
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, fields
-from importlib.metadata import version
+from dataclasses import asdict, dataclass, fields
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eegfuse import provenance
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
+from eegfuse.evaluation import caches
 from eegfuse.files import atomic_path
+from eegfuse.provenance import digest
 from eegfuse.signal.epoching import cut_trials
 from eegfuse.signal.preprocessing import Preprocessing
 
-_FORMAT_VERSION = 1
-_LIMIT_BYTES = 8 * 2**30
 _PLACES = ("data_dir", "download_url")
+_SIMULATED = "simulated-"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CutCorpus(Corpus):
+    """A corpus with its own way to its trials, such as an array that is cut already."""
+
+    cut: Callable[[Preprocessing], Trials]
 
 
 def data_identity(corpus: Corpus) -> dict[str, Any]:
@@ -34,39 +42,39 @@ def data_identity(corpus: Corpus) -> dict[str, Any]:
     }
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
-
-
 def cached_trials(corpus: Corpus, preprocessing: Preprocessing, cache_dir: Path | None) -> Trials:
+    """The trials, from the cache if this very code has cut them from these very files before."""
+    if isinstance(corpus, CutCorpus):
+        return corpus.cut(preprocessing)
     if cache_dir is None or not corpus.source:
         return cut_trials(corpus, preprocessing)
-    key = [_FORMAT_VERSION, version("eegfuse"), data_identity(corpus), corpus.notes, asdict(preprocessing)]
-    path = cache_dir / "trials" / f"{digest(key)[:32]}.npz"
-    with suppress(
-        OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
-    ):  # absent or damaged: cut again
+    key = [provenance.fingerprint(), data_identity(corpus), corpus.notes, asdict(preprocessing)]
+    path = cache_dir / "trials" / f"{_SIMULATED * corpus.simulated}{digest(key)[:32]}.npz"
+    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):  # absent or damaged
         return _load(path)
     trials = cut_trials(corpus, preprocessing)
-    with suppress(InputError, OSError):  # a full or read-only cache only costs time
-        with atomic_path(path) as partial:
-            np.savez(partial, **vars(trials))
-        _forget_oldest(path.parent)
+    if trials.signal.nbytes < caches.limit_bytes():
+        with suppress(InputError, OSError):  # a full or read-only cache only costs time
+            # Simulated trials are for trying things out, so only the latest are worth their room.
+            for earlier in path.parent.glob(f"{_SIMULATED}{'?' * 32}.npz"):
+                earlier.unlink()
+            with atomic_path(path) as partial_path:
+                np.savez(partial_path, **vars(trials))
+        caches.trim(cache_dir)
     return trials
+
+
+def remembering(corpus: Corpus, cache_dir: Path | None) -> Corpus:
+    """The corpus, which keeps its latest trials in memory for the next experiment."""
+    cut = lru_cache(maxsize=1)(partial(cached_trials, corpus, cache_dir=cache_dir))
+    return CutCorpus(**{each.name: getattr(corpus, each.name) for each in fields(Corpus)}, cut=cut)
 
 
 def _load(path: Path) -> Trials:
     with np.load(path, allow_pickle=False) as stored:
         values: dict[str, Any] = {field.name: stored[field.name] for field in fields(Trials)}
-    path.touch()
+    with suppress(OSError):
+        path.touch()
     values |= {name: tuple(values[name].tolist()) for name in ("channels", "classes", "notes")}
     values["sfreq"] = float(values["sfreq"])
     return Trials(**values)
-
-
-def _forget_oldest(folder: Path) -> None:
-    total = 0
-    for path in sorted(folder.glob("*.npz"), key=lambda path: path.stat().st_mtime, reverse=True):
-        total += path.stat().st_size
-        if total > _LIMIT_BYTES:
-            path.unlink()

@@ -1,13 +1,15 @@
-"""One lane's folder: checkpoints that appear whole or not at all.
+"""Where lanes are kept: in memory, or in a folder each, as checkpoints that appear whole or not at all.
 
-They are Orbax's, except from the other processes of a run that has several. Orbax takes host arrays to be
-the same in all processes, and silently writes none but those of process 0. The others use Flax's msgpack.
+The checkpoints are Orbax's, except from the other processes of a run that has several. Orbax takes host
+arrays to be the same in all processes, and silently writes none but those of process 0. The others use
+Flax's msgpack.
 """
 
 import shutil
 import threading
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,18 +25,30 @@ from eegfuse.training.lanes import Lane, LaneResult
 from eegfuse.training.runtime.chunk import Snapshot
 
 _FINAL = "final"
+_RECORD = "lane.json"
 _MSGPACK = "arrays.msgpack"
 _ORBAX_LOCK = threading.Lock()  # a checkpointer serves one caller at a time
 
 
 class FolderStore:
-    """The engine's store: `stage-S-epoch-E` while a lane trains, then `final`."""
+    """`stage-S-epoch-E` while a lane trains, then `final`. A pause at `until` counts as finished."""
 
-    def __init__(self, folders: Mapping[Lane, Path]) -> None:
-        self.folders = folders
+    def __init__(self, folders: Mapping[Lane, Path], until: float = 1.0) -> None:
+        self.folders, self._pause = folders, f"paused-{until:g}.json"
 
     def is_finished(self, lane: Lane) -> bool:
-        return (self.folders[lane] / _FINAL).is_dir()
+        return (self.folders[lane] / _FINAL).is_dir() or (self.folders[lane] / self._pause).is_file()
+
+    def is_begun(self, lane: Lane) -> bool:
+        return self.folders[lane].exists()
+
+    def outcome(self, lane: Lane) -> LaneResult:
+        """The lane's result as it paused or ended, perhaps without its variables."""
+        pause = self.folders[lane] / self._pause
+        return _result(pause) if pause.is_file() else load_outcome(self.folders[lane])
+
+    def variables(self, lane: Lane) -> Variables:
+        return load_variables(self.folders[lane])
 
     def saved_stage(self, lane: Lane) -> int:
         latest = self._latest(lane)
@@ -43,7 +57,7 @@ class FolderStore:
     def load_snapshot(self, lane: Lane) -> Snapshot | None:
         if (latest := self._latest(lane)) is None:
             return None
-        arrays, record = _restore(latest), _read_record(latest)
+        arrays, record = _restore(latest), _as_arrays(read_json(latest / _RECORD))
         return Snapshot(variables=arrays["variables"], state=arrays["state"], **record)
 
     def save_snapshot(self, lane: Lane, snapshot: Snapshot) -> None:
@@ -57,13 +71,54 @@ class FolderStore:
         record = result._asdict()
         _replace_all(self.folders[lane] / _FINAL, {"variables": record.pop("variables")}, record)
 
+    def save_pause(self, lane: Lane, result: LaneResult) -> None:
+        record = result._asdict()
+        del record["variables"]
+        write_json(self.folders[lane] / self._pause, _as_lists(record))
+
     def _latest(self, lane: Lane) -> Path | None:
         return max(self.folders[lane].glob("stage-*"), default=None)
 
 
+class MemoryStore:
+    """A `FolderStore` that writes nothing. It keeps each lane in `memory`, under its folder's path."""
+
+    def __init__(self, folders: Mapping[Lane, Path], until: float, memory: dict[Any, Any]) -> None:
+        self._kept = {lane: memory.setdefault(path, {}) for lane, path in folders.items()}
+        self._until = until
+
+    def is_finished(self, lane: Lane) -> bool:
+        return _FINAL in self._kept[lane] or self._until in self._kept[lane]
+
+    def is_begun(self, lane: Lane) -> bool:
+        return bool(self._kept[lane])
+
+    def outcome(self, lane: Lane) -> LaneResult:
+        return self._kept[lane].get(self._until) or self._kept[lane][_FINAL]
+
+    def variables(self, lane: Lane) -> Variables:
+        return self._kept[lane][_FINAL].variables
+
+    def saved_stage(self, lane: Lane) -> int:
+        return snapshot.stage if (snapshot := self.load_snapshot(lane)) else 0
+
+    def load_snapshot(self, lane: Lane) -> Snapshot | None:
+        snapshot = self._kept[lane].get("snapshot")
+        return snapshot and replace(snapshot)
+
+    def save_snapshot(self, lane: Lane, snapshot: Snapshot) -> None:
+        self._kept[lane]["snapshot"] = replace(snapshot)  # copies, as the engine changes its own
+
+    def save_pause(self, lane: Lane, result: LaneResult) -> None:
+        self._kept[lane][self._until] = result._replace(variables={})
+
+    def save_result(self, lane: Lane, result: LaneResult) -> None:
+        self._kept[lane] |= {_FINAL: result, "snapshot": None}
+
+
 def load_outcome(lane_folder: Path) -> LaneResult:
     """A finished lane's result without its variables, which are large."""
-    return LaneResult(variables={}, **_read_record(lane_folder / _FINAL))
+    return _result(lane_folder / _FINAL / _RECORD)
 
 
 def load_variables(lane_folder: Path) -> Variables:
@@ -75,7 +130,7 @@ def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any]) -
     if target.exists():
         return
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}")
-    write_json(partial / "lane.json", _as_lists(record))
+    write_json(partial / _RECORD, _as_lists(record))
     try:
         if jax.process_index() == 0:
             with _ORBAX_LOCK:
@@ -86,12 +141,12 @@ def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any]) -
         raise InputError(f"Cannot write the checkpoint {target}: {error}") from error
     partial.rename(target)
     for earlier in target.parent.iterdir():
-        if earlier != target:
+        if earlier != target and earlier.is_dir():
             shutil.rmtree(earlier, ignore_errors=True)
 
 
-def _read_record(checkpoint: Path) -> dict[str, Any]:
-    return _as_arrays(read_json(checkpoint / "lane.json"))
+def _result(record: Path) -> LaneResult:
+    return LaneResult(variables={}, **_as_arrays(read_json(record)))
 
 
 def _restore(checkpoint: Path) -> Any:

@@ -1,26 +1,26 @@
-"""The run folder: claiming it for an experiment, and reading it afterwards."""
+"""The run folder: its name, its lock, and reading it."""
 
 import csv
 import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
 
+from eegfuse import locks
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
-from eegfuse.evaluation.experiment import Data, Experiment
-from eegfuse.evaluation.trial_cache import data_identity, digest
-from eegfuse.files import atomic_path, read_json, restore_cell, write_json
+from eegfuse.evaluation.experiment import OWN, Experiment
+from eegfuse.evaluation.trial_cache import data_identity
+from eegfuse.files import read_json, restore_cell
 from eegfuse.methods.registry import restore
 from eegfuse.models.base import Variables
+from eegfuse.provenance import digest, fingerprint
 from eegfuse.runs import checkpoints
 from eegfuse.signal.alignment import Whitener
 from eegfuse.signal.preprocessing import Preprocessing
@@ -29,8 +29,10 @@ from eegfuse.training.method import Method
 
 FORMAT_VERSION = 1
 
-_SETTINGS = "settings.json"
+SETTINGS, RESULTS, PREDICTIONS = "settings.json", "results.json", "predictions.csv"
+
 _LOCK = ".lock"
+_LATER_FLAGS = ("test_sessions", "only_folds")  # added since release 0.1
 
 
 class LaneRecord(NamedTuple):
@@ -58,106 +60,52 @@ def lane_folder_name(lane: Lane) -> str:
     return f"{readable}-seed-{lane.seed}-{lane.identity[1]:08x}"
 
 
+def as_json(value: Any) -> Any:
+    """As JSON would store it. A class or a function, such as one's own module, stands as its name."""
+
+    def text(other: Any) -> str:
+        return getattr(other, "__qualname__", type(other).__name__) if callable(other) else str(other)
+
+    return json.loads(json.dumps(value, default=text))
+
+
 def identity_of(experiment: Experiment, corpus: Corpus, pretraining: Any = None) -> dict[str, Any]:
     """What must be equal for a command to resume a folder, as JSON would store it."""
-    flags = {
-        name: value for name, value in asdict(experiment).items() if name not in ("settings", "pretrain")
+    flags = {name: value for name, value in vars(experiment).items() if name not in ("settings", "pretrain")}
+    return as_json(
+        {
+            "experiment": flags | {"model": experiment.name},
+            "method": vars(experiment.method()),
+            "data": data_identity(corpus),
+            "pretraining": pretraining,
+        }
+    )
+
+
+def naming_identity(experiment: Experiment, corpus: Corpus, pretraining: Any = None) -> dict[str, Any]:
+    """The identity without the later flags and settings that do nothing, so that folders keep their names."""
+    identity = identity_of(experiment, corpus, pretraining)
+    idle = {"experiment": dict.fromkeys(_LATER_FLAGS), "method": as_json(experiment.method().completed({}))}
+    return identity | {
+        part: {key: value for key, value in identity[part].items() if (key, value) not in values.items()}
+        for part, values in idle.items()
     }
-    identity = {
-        "experiment": flags,
-        "method": asdict(experiment.method()),
-        "data": data_identity(corpus),
-        "pretraining": pretraining,
-    }
-    return json.loads(json.dumps(identity, default=str))
 
 
 def default_workdir(experiment: Experiment, corpus: Corpus, pretraining: Any = None) -> Path:
-    code = digest(identity_of(experiment, corpus, pretraining))[:6]
-    return Path("runs") / f"{experiment.model}-{corpus.name}-{experiment.protocol}-{code}"
+    code = digest(naming_identity(experiment, corpus, pretraining))[:6]
+    return Path("runs") / file_name(f"{experiment.name}-{corpus.name}-{experiment.protocol}-{code}")
 
 
-def check_usable(path: Path, identity: dict[str, Any]) -> None:
-    """Refuses a folder that holds anything but this same experiment. Changes nothing."""
-    try:  # one listing, as another process may be writing the settings now
-        names = [item.name for item in path.iterdir()] if path.is_dir() else []
-    except OSError as error:
-        raise InputError(f"Cannot use {path}: {error.strerror}. Choose another --workdir.") from error
-    if _SETTINGS in names:
-        stored = Run(path).settings
-        if changes := [
-            change for part in identity for change in _changes(part, stored[part], identity[part])
-        ]:
-            raise InputError(
-                f"{path} holds a run with other settings ({'; '.join(changes[:4])}). "
-                "Repeat its command to resume it, or choose another --workdir."
-            )
-    elif path.is_file() or any(not name.startswith(".") for name in names):
-        raise InputError(f"{path} exists and is not a run folder. Choose a new or empty --workdir.")
+def file_name(text: str) -> str:
+    """`text` in characters and at a length that every file system takes."""
+    name = re.sub(r"[^\w.=,+-]+", "-", text)
+    return name if len(name) <= 100 else f"{name[:90]}-{digest(name)[:8]}"
 
 
-def _changes(name: str, old: Any, new: Any) -> list[str]:
-    if old == new:
-        return []
-    if name == "checksums":
-        files = [file for file in old | new if old.get(file) != new.get(file)]
-        return [f"{len(files)} data files differ, {files[0]} among them"]
-    if isinstance(old, dict) and isinstance(new, dict):
-        # A setting that a later release has added is not a change.
-        keys = old if name in ("experiment", "method") else old | new
-        return [change for key in keys for change in _changes(key, old.get(key), new.get(key))]
-    return [f"{name} was {str(old)[:60]}, now {str(new)[:60]}"]
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keeps other processes out of a folder. The system frees the lock when its holder dies."""
-    lock = filelock.FileLock(path / _LOCK)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another process is using {path}. Wait for it, or choose another --workdir."
-        ) from None
-    except OSError as error:
-        raise InputError(f"Cannot use {path}: {error.strerror}. Choose another --workdir.") from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def write_settings(
-    path: Path,
-    identity: dict[str, Any],
-    experiment: Experiment,
-    corpus: Corpus,
-    data: Data,
-    lanes: list[Lane],
-) -> None:
-    subjects = data.trials.subjects
-    records = [
-        LaneRecord(
-            lane_folder_name(lane), lane.fold, lane.seed,
-            *(list(dict.fromkeys(subjects[rows].tolist())) for rows in (lane.train, lane.test)),
-        )._asdict()
-        for lane in lanes
-    ]  # fmt: skip
-    settings = {
-        "format_version": FORMAT_VERSION,
-        **identity,
-        "pretrain": experiment.pretrain,
-        "source": json.loads(json.dumps(dict(corpus.source), default=str)),
-        "simulated": corpus.simulated,
-        "preprocessing": asdict(data.preprocessing),
-        "layout": asdict(data.layout),
-        "lanes": records,
-    }
-    write_json(path / _SETTINGS, settings)
-    if data.whiteners:
-        with atomic_path(path / "alignment.npz") as partial:
-            np.savez(partial, owners=list(data.whiteners), matrices=list(data.whiteners.values()))
+def locked(path: Path) -> AbstractContextManager[None]:
+    """Makes a folder, and keeps other processes out of it."""
+    return locks.holding(path / _LOCK, path, "--workdir", wait=False)
 
 
 @dataclass(frozen=True)
@@ -168,23 +116,39 @@ class Run:
 
     @property
     def exists(self) -> bool:
-        return (self.path / _SETTINGS).is_file()
+        return (self.path / SETTINGS).is_file()
 
     @property
     def has_results(self) -> bool:
-        return (self.path / "results.json").is_file()
+        return (self.path / RESULTS).is_file()
+
+    @property
+    def is_complete(self) -> bool:
+        return self.has_results and (self.path / PREDICTIONS).is_file()
+
+    @property
+    def made_by(self) -> list[dict[str, Any]]:
+        """The `code`, `versions` and `backend` of each sitting that has trained lanes."""
+        if "made_by" in self.settings:
+            return self.settings["made_by"]
+        known = self.results if self.has_results else {"versions": {"eegfuse": "0.1.0"}, "backend": None}
+        return [{"code": None, "versions": known["versions"], "backend": known["backend"]}]
+
+    @property
+    def made_by_other_code(self) -> bool:
+        return any(each["code"] != fingerprint() for each in self.made_by)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         if not self.exists:
-            raise InputError(f"{self.path} is not a run folder: it has no {_SETTINGS}.")
-        return self._versioned(_SETTINGS)
+            raise InputError(f"{self.path} is not a run folder: it has no {SETTINGS}.")
+        return read_versioned(self.path / SETTINGS)
 
     @cached_property
     def results(self) -> dict[str, Any]:
         if self.settings and not self.has_results:
             raise InputError(f"The run in {self.path} has not finished. Repeat its command to resume it.")
-        return self._versioned("results.json")
+        return read_versioned(self.path / RESULTS)
 
     @property
     def experiment(self) -> Experiment:
@@ -193,7 +157,13 @@ class Run:
 
     @property
     def method(self) -> Method:
-        return restore(self.settings["experiment"]["model"], self.settings["method"])
+        name = self.settings["experiment"]["model"]
+        if name.startswith(OWN):
+            raise InputError(
+                f"{self.path} holds your own model {name.removeprefix(OWN)}, which a folder cannot rebuild. "
+                "Use eegfuse.train for a decoder of it."
+            )
+        return restore(name, self.settings["method"])
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -226,7 +196,7 @@ class Run:
 
     def predictions(self) -> Predictions:
         ids = {name: number for number, name in enumerate(self.results["classes"])}
-        path = self.path / "predictions.csv"
+        path = self.path / PREDICTIONS
         try:
             with path.open(encoding="utf-8-sig", newline="") as file:
                 rows = [[restore_cell(cell) for cell in row] for row in csv.reader(file) if row][1:]
@@ -241,12 +211,13 @@ class Run:
                 f"Cannot read {path}: {error}. Repeat the run's command to write it again."
             ) from error
 
-    def _versioned(self, name: str) -> dict[str, Any]:
-        stored = read_json(self.path / name)
-        found = stored.get("format_version") if isinstance(stored, dict) else None
-        if found != FORMAT_VERSION:
-            raise InputError(
-                f"{self.path / name} has format version {found}; this eegfuse reads {FORMAT_VERSION}. "
-                "If a newer eegfuse wrote it, upgrade."
-            )
-        return stored
+
+def read_versioned(path: Path, version: int = FORMAT_VERSION) -> dict[str, Any]:
+    stored = read_json(path)
+    found = stored.get("format_version") if isinstance(stored, dict) else None
+    if found != version:
+        raise InputError(
+            f"{path} has format version {found}; this eegfuse reads {version}. "
+            "If a newer eegfuse wrote it, upgrade."
+        )
+    return stored

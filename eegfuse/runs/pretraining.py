@@ -1,20 +1,24 @@
 """Where a run's first weights come from. A lane's test subjects are never among their sources."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data, Experiment, data_for
-from eegfuse.evaluation.trial_cache import cached_trials, data_identity, digest
-from eegfuse.runs import checkpoints
+from eegfuse.evaluation.trial_cache import cached_trials, data_identity
+from eegfuse.models.base import Variables
+from eegfuse.provenance import digest
+from eegfuse.runs.checkpoints import FolderStore, MemoryStore
 from eegfuse.runs.folder import Run, lane_folder_name
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import TRACED_SETTINGS
+from eegfuse.training.runtime.engine import Pretrained, programs_of
 
 Origin = Corpus | Run
 
@@ -26,7 +30,56 @@ def pretraining_identity(source: Origin | None) -> Any:
     return source and data_identity(source)
 
 
-def barred_subjects(source: Origin, corpus: Corpus, data: Data) -> Callable[[Lane], frozenset[str]]:
+class Plan:
+    """What is pretrained, and which of it each lane starts from. Making it checks that the source fits."""
+
+    def __init__(
+        self,
+        source: Origin,
+        corpus: Corpus,
+        target: Data,
+        runs: Mapping[Path, tuple[Experiment, Sequence[Lane]]],
+        cache_dir: Path | None,
+    ) -> None:
+        first, _ = next(iter(runs.values()))
+        self._method, self._target = first.final_method(), target.layout
+        if not (self._method.pretrains_without_stages or first.method().stages(target.layout)):
+            raise InputError(f"{first.name} is fitted in closed form, so it has nothing to pretrain.")
+        barred = _barred_subjects(source, corpus, target)
+        self.data: Data | None = None  # None for a saved run, which needs no training
+        self.folders: dict[Lane, Path] = {}  # the lanes to pretrain
+        self.starts: dict[Lane, Path] = {}  # the folder that each lane of the runs starts from
+        if isinstance(source, Run):
+            lanes = [lane for _, own in runs.values() for lane in own]
+            self.name, self._layout = source.path.name, source.layout
+            self.starts = _saved_lanes(source, first, target, lanes, barred)
+            shapes = programs_of(self._method, target.layout, target.inputs, lanes).variables
+            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            self.starting_from(FolderStore(self.starts))(lanes[0], blank)  # raises if the weights do not fit
+            return
+        wanted = replace(
+            target.preprocessing, channels=_shared_channels(next(source.read()).channels, target)
+        )
+        self.data = data_for(first, cached_trials(source, wanted, cache_dir), wanted)
+        self.name, self._layout = source.name, self.data.layout
+        for path, (experiment, own) in runs.items():
+            folders, starts = _pretraining_lanes(self.data, experiment, own, barred, path)
+            self.folders |= folders
+            self.starts |= starts
+        programs_of(first.method(), self.data.layout, self.data.inputs, list(self.folders))
+
+    def starting_from(self, store: FolderStore | MemoryStore) -> Pretrained:
+        """The engine's `pretrained`, given a store of `starts`."""
+
+        def start(lane: Lane, fresh: Variables) -> Variables:
+            if failure := store.outcome(lane).failure:
+                raise InputError(f"Pretraining failed: {failure}. Try a lower learning_rate.")
+            return self._method.inherit(store.variables(lane), self._layout, fresh, self._target)
+
+        return start
+
+
+def _barred_subjects(source: Origin, corpus: Corpus, data: Data) -> Callable[[Lane], frozenset[str]]:
     """For a lane, the source's subjects that it is tested on."""
     theirs = source.settings["data"] if isinstance(source, Run) else data_identity(source)
     earlier = source.settings["pretraining"] if isinstance(source, Run) else None
@@ -46,10 +99,10 @@ def barred_subjects(source: Origin, corpus: Corpus, data: Data) -> Callable[[Lan
 
 
 def _common_files(identity: dict[str, Any], corpus: Corpus) -> set[str]:
-    return set(identity["checksums"].values()) & set(corpus.checksums.values())
+    return set(identity["checksums"].values()) & set(corpus.signal_checksums.values())
 
 
-def saved_lanes(
+def _saved_lanes(
     run: Run,
     experiment: Experiment,
     data: Data,
@@ -57,10 +110,10 @@ def saved_lanes(
     barred: Callable[[Lane], frozenset[str]],
 ) -> dict[Lane, Path]:
     """For each lane, a lane of a finished run that never saw its test subjects; the same seed if possible."""
-    if run.results["model"] != experiment.model or run.layout.sfreq != data.layout.sfreq:
+    if run.results["model"] != experiment.name or run.layout.sfreq != data.layout.sfreq:
         raise InputError(
             f"{run.path} holds {run.results['model']} at {run.layout.sfreq:g} Hz, which cannot start "
-            f"{experiment.model} at {data.layout.sfreq:g} Hz. Use the same --model and --set resample."
+            f"{experiment.name} at {data.layout.sfreq:g} Hz. Use the same --model and --set resample."
         )
     _shared_channels(run.layout.channels, data)
     sound = [record for record in run.lanes if run.outcome(record).failure is None]
@@ -77,13 +130,7 @@ def saved_lanes(
     return chosen
 
 
-def pretraining_data(source: Corpus, experiment: Experiment, data: Data, cache_dir: Path | None) -> Data:
-    """The source, preprocessed like the target, on the channels that they share."""
-    wanted = replace(data.preprocessing, channels=_shared_channels(next(source.read()).channels, data))
-    return data_for(experiment, cached_trials(source, wanted, cache_dir), wanted)
-
-
-def pretraining_lanes(
+def _pretraining_lanes(
     source: Data,
     experiment: Experiment,
     lanes: Sequence[Lane],
@@ -104,11 +151,6 @@ def pretraining_lanes(
         starts[lane] = folder / "pretraining" / lane_folder_name(first)
         needed.setdefault(starts[lane], first)
     return {lane: path for path, lane in needed.items()}, starts
-
-
-def require_sound(lane_folder: Path) -> None:
-    if failure := checkpoints.load_outcome(lane_folder).failure:
-        raise InputError(f"Pretraining failed: {failure}. Try a lower learning_rate.")
 
 
 def _shared_channels(available: Sequence[str], data: Data) -> tuple[str, ...]:

@@ -1,180 +1,283 @@
-"""From finished lanes to predictions.csv, results.json and the table by subject."""
+"""The scorer: from finished lanes to predictions, results and the table by subject."""
 
-from collections.abc import Sequence
-from importlib.metadata import version
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
+from eegfuse import provenance
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
-from eegfuse.evaluation.experiment import Experiment, labels_of
+from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import LEAK_WARNING, Fold
 from eegfuse.files import write_csv, write_json
-from eegfuse.runs.folder import FORMAT_VERSION, Predictions
+from eegfuse.runs.folder import FORMAT_VERSION, PREDICTIONS, RESULTS, Predictions
 from eegfuse.training.lanes import LaneResult
 from eegfuse.wording import counted
 
-Labels = Int[np.ndarray, "seeds trials"]
+HELD_OUT = "A fifth of the training trials was held out for a validation score."
+_SOME_FOLDS = "This run holds only the folds that its settings won in a sweep."
 
-_PACKAGES = ("eegfuse", "jax", "flax", "optax", "orbax-checkpoint", "numpy", "scipy", "mne")
+_LANES_NAMED = 10
+_ONE_SIDED_5_PERCENT = 1.645  # standard errors
+_TRAINING_TRIALS_SCORED = 256  # at most, for a lane's `train_accuracy`
 
 
 class Finished(NamedTuple):
     fold: Fold
     seed: int
+    labels: Int[np.ndarray, " trials"]  # of all trials, as this seed has them
     result: LaneResult
+
+
+class Scores(NamedTuple):
+    results: dict[str, Any]  # as in results.json
+    predictions: Predictions
 
 
 def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> list[str]:
     """What must be said wherever a run's figures appear."""
+    capped = f"Every stage was capped at {counted(experiment.epochs or 0, 'epoch')}."
+    pooled = "Subjects are pooled: the model was trained on other trials of every test subject."
+    past = "Aligned: each trial was whitened by itself and earlier trials of its session only."
     conditions = {
         "SIMULATED data: these figures say nothing about real EEG.": corpus.simulated,
         LEAK_WARNING: experiment.protocol == "pooled_windows",
-        "Subjects are pooled: the model was trained on other trials of every test subject.": (
-            experiment.protocol == "pooled_trials"
-        ),
-        "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align,
-        f"Every stage was capped at {counted(experiment.epochs or 0, 'epoch')}.": has_stages
-        and bool(experiment.epochs),
+        pooled: experiment.protocol == "pooled_trials",
+        "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align is True,
+        past: experiment.align == "past",
+        capped: has_stages and experiment.epochs,
         "The labels were shuffled.": experiment.shuffle_labels,
-        "A fifth of the training trials was held out for a validation score.": experiment.selection,
+        HELD_OUT: experiment.selection,
+        _SOME_FOLDS: experiment.only_folds,
     }
     return [text for text, holds in conditions.items() if holds]
 
 
-def write_results(
-    path: Path, experiment: Experiment, corpus: Corpus, trials: Trials, lanes: Sequence[Finished]
-) -> None:
+def score(
+    experiment: Experiment,
+    corpus: Corpus,
+    trials: Trials,
+    lanes: Sequence[Finished],
+    made_by: Sequence[Mapping[str, Any]],
+) -> Scores:
+    """Failed lanes are named and left out. If all have failed, that is an error."""
     sound = [lane for lane in lanes if lane.result.failure is None]
-    failed = [
-        {"fold": fold.name, "seed": seed, "reason": result.failure}
-        for fold, seed, result in lanes
-        if result.failure
-    ]
+    failed = failures(lanes)
     if not sound:
         raise InputError(
             f"Every lane failed; in the first, {failed[0]['reason']}. Try a lower learning_rate."
         )
-    folds = list(dict.fromkeys(lane.fold for lane in lanes))
-    labels = np.stack([labels_of(experiment, trials, folds, seed) for seed in range(experiment.seeds)])
-    predictions = _predictions(trials, labels, sound)
-    _write_predictions(path / "predictions.csv", predictions, trials.classes)
-    subjects = {
-        name: _scores(predictions, name) for name in trials.subject_names if name in predictions.subjects
-    }
-    left_out = (
-        [f"{len(failed)} of {len(lanes)} lanes failed and are left out of the figures."] if failed else []
-    )
+    predictions = _predictions(trials, sound)
+    branches = [name for name in sound[0].result.branches if all(name in x.result.branches for x in sound)]
     results: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "model": experiment.model,
+        "model": experiment.name,
         "dataset": corpus.name,
         "protocol": experiment.protocol,
-        **{
-            key: _mean(scores[key] for scores in subjects.values()) for key in ("accuracy", "kappa", "chance")
+        **summary(predictions, trials.subject_names),
+        "branches": {
+            name: summary(_predictions(trials, sound, name), trials.subject_names)["accuracy"]
+            for name in branches
         },
-        "subjects": subjects,
-        "classes": trials.classes,
+        "classes": list(trials.classes),
         "seeds": experiment.seeds,
         "simulated": corpus.simulated,
         "leaks": experiment.protocol == "pooled_windows",
         "aligned": experiment.align,
-        "caveats": caveats(experiment, corpus, bool(sound[0].result.histories)) + left_out,
+        "caveats": [
+            *caveats(experiment, corpus, bool(sound[0].result.histories)),
+            *left_out(len(failed), len(lanes)),
+            *mixed_code(made_by),
+        ],
         "failed_lanes": failed,
+        "guessing_lanes": [
+            {"fold": lane.fold.name, "seed": lane.seed, "train_accuracy": lane.result.train_accuracy}
+            for lane in sound
+            if _guesses(lane)
+        ],
         "training_seconds": sum(lane.result.seconds for lane in lanes),
         "prediction_seconds": _mean(lane.result.prediction_seconds for lane in sound),
-        "notes": trials.notes,
-        "backend": jax.default_backend(),
-        "versions": {package: version(package) for package in _PACKAGES},
+        "notes": list(trials.notes),
+        **origin(made_by),
         "checksums": dict(corpus.checksums),
     }
     if experiment.selection:
-        results["folds"] = _fold_scores(labels, sound)
+        results["folds"] = fold_scores(sound)
         results["validation_accuracy"] = _mean(
             fold["validation_accuracy"] for fold in results["folds"].values()
         )
-    write_json(path / "results.json", results)
+    return Scores(results, predictions)
 
 
-def table(results: dict[str, Any]) -> str:
-    """The scores by subject, as `launch.train` prints them."""
-    total = sum(scores["n_trials"] for scores in results["subjects"].values())
-    rows = [*results["subjects"].items(), ("mean", results | {"n_trials": total})]
-    width = max(len("subject"), *(len(name) for name, _ in rows))
-    seeds = f", mean of {results['seeds']} seeds" if results["seeds"] > 1 else ""
-    lines = [
-        f"{results['model']} on {results['dataset']}, protocol {results['protocol']}{seeds}",
-        f"{'subject':<{width}}  trials  accuracy   kappa  chance",
+def summary(predictions: Predictions, subject_names: Iterable[str]) -> dict[str, Any]:
+    """The scores of each subject, and their means."""
+    subjects = {name: _scores(predictions, name) for name in subject_names if name in predictions.subjects}
+    means = {key: _mean(each[key] for each in subjects.values()) for key in ("accuracy", "kappa", "chance")}
+    return means | {"subjects": subjects}
+
+
+def fold_scores(lanes: Sequence[Finished]) -> dict[str, dict[str, float]]:
+    """For each fold, the means over seeds of the test accuracy and of the validation accuracy and loss."""
+    scores: dict[str, list[tuple[float, float, float]]] = {}
+    for fold, _, labels, result in lanes:
+        test, held = np.split(result.probabilities, [len(fold.test)])
+        truth = labels[fold.selection]
+        loss = -np.log(np.maximum(held[np.arange(len(truth)), truth], 1e-7), dtype=float).mean()
+        accuracies = np.mean(test.argmax(axis=1) == labels[fold.test]), np.mean(held.argmax(axis=1) == truth)
+        scores.setdefault(fold.name, []).append((*accuracies, loss))
+    keys = ("accuracy", "validation_accuracy", "validation_loss")
+    return {
+        name: dict(zip(keys, np.mean(rows, axis=0).tolist(), strict=True)) for name, rows in scores.items()
+    }
+
+
+def failures(lanes: Sequence[Finished]) -> list[dict[str, Any]]:
+    return [
+        {"fold": x.fold.name, "seed": x.seed, "reason": x.result.failure} for x in lanes if x.result.failure
     ]
-    lines += [
-        name.ljust(width) + "  {n_trials:6}  {accuracy:8.1%}  {kappa:6.3f}  {chance:6.1%}".format_map(row)
-        for name, row in rows
+
+
+def left_out(n_failed: int, n_lanes: int) -> list[str]:
+    return [f"{n_failed} of {n_lanes} lanes failed and are left out of the figures."] if n_failed else []
+
+
+def origin(made_by: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The devices, packages and code that trained the lanes. Where they differ, all are listed."""
+
+    def listed(values: Iterable[str | None]) -> str:
+        return ", ".join(dict.fromkeys(filter(None, values)))
+
+    packages = dict.fromkeys(name for each in made_by for name in each["versions"])
+    return {
+        "backend": listed(each["backend"] for each in made_by),
+        "versions": {name: listed(each["versions"].get(name) for each in made_by) for name in packages},
+        "code": list(dict.fromkeys(each["code"] for each in made_by)),
+    }
+
+
+def mixed_code(made_by: Sequence[Mapping[str, Any]]) -> list[str]:
+    fields = origin(made_by)
+    if len(fields["code"]) < 2:
+        return []
+    changed = "; ".join(f"{name} {numbers}" for name, numbers in fields["versions"].items() if "," in numbers)
+    return [
+        f"MIXED CODE: this run was begun by one version of the code and finished by another "
+        f"({changed or 'the source of eegfuse changed'})."
     ]
-    lines += [
-        f"FAILED: {lane['fold']}, seed {lane['seed']}: {lane['reason']}" for lane in results["failed_lanes"]
+
+
+def other_code(results: Mapping[str, Any]) -> list[str]:
+    """A note for stored results that the running code had no part in."""
+    if provenance.fingerprint() in results.get("code", ()):
+        return []
+    then, now = results["versions"], provenance.versions()
+    changed = "; ".join(f"{k} {then[k]}, now {now[k]}" for k in now if then.get(k, now[k]) != now[k])
+    return [
+        f"OTHER CODE made these stored results ({changed or 'eegfuse or its libraries have changed since'}). "
+        "To train with the present code, choose another --workdir."
     ]
-    return "\n".join(lines + results["caveats"])
 
 
-def _predictions(trials: Trials, labels: Labels, lanes: Sequence[Finished]) -> Predictions:
-    rows = np.concatenate([lane.fold.test for lane in lanes])
-    seeds = np.concatenate([np.full(len(lane.fold.test), lane.seed) for lane in lanes])
-    order = np.lexsort((rows, seeds))
-    probabilities = np.concatenate([lane.result.probabilities[: len(lane.fold.test)] for lane in lanes])[
-        order
-    ]
-    rows, seeds = rows[order], seeds[order]
-    return Predictions(
-        trials.subjects[rows], trials.numbers[rows], seeds, labels[seeds, rows],
-        probabilities.argmax(axis=1), probabilities,
-    )  # fmt: skip
-
-
-def _write_predictions(path: Path, predictions: Predictions, classes: Sequence[str]) -> None:
+def write(path: Path, scores: Scores) -> None:
+    """Writes what the folder lacks of predictions.csv and results.json, which marks the run as finished."""
+    classes = scores.results["classes"]
     header = ["subject", "trial", "seed", "label", "prediction", *(f"p_{name}" for name in classes)]
     rows = (
         [subject, trial, seed, classes[label], classes[predicted], *(round(p, 6) for p in probabilities)]
         for subject, trial, seed, label, predicted, probabilities in zip(
-            *(column.tolist() for column in predictions), strict=True
+            *(column.tolist() for column in scores.predictions), strict=True
         )
     )
-    write_csv(path, header, rows)
+    write_csv(path / PREDICTIONS, header, rows)
+    if not (path / RESULTS).exists():
+        write_json(path / RESULTS, scores.results)
+
+
+def table(results: Mapping[str, Any]) -> str:
+    """The scores by subject, as `launch.train` prints them."""
+    seeds = f", mean of {results['seeds']} seeds" if results["seeds"] > 1 else ""
+    lines = [f"{results['model']} on {results['dataset']}, protocol {results['protocol']}{seeds}"]
+    lines += subject_lines(results)
+    if branches := results.get("branches"):
+        lines.append("Each branch alone: " + ", ".join(f"{k} {value:.1%}" for k, value in branches.items()))
+    return "\n".join(lines + remarks(results))
+
+
+def subject_lines(results: Mapping[str, Any]) -> list[str]:
+    total = sum(scores["n_trials"] for scores in results["subjects"].values())
+    rows = [*results["subjects"].items(), ("mean", {**results, "n_trials": total})]
+    width = max(len("subject"), *(len(name) for name, _ in rows))
+    return [f"{'subject':<{width}}  trials  accuracy   kappa  chance"] + [
+        name.ljust(width) + "  {n_trials:6}  {accuracy:8.1%}  {kappa:6.3f}  {chance:6.1%}".format_map(row)
+        for name, row in rows
+    ]
+
+
+def remarks(results: Mapping[str, Any]) -> list[str]:
+    """All that qualifies the figures."""
+    return [*results["caveats"], *lane_remarks(results), *other_code(results)]
+
+
+def lane_remarks(results: Mapping[str, Any]) -> list[str]:
+    lines = ["FAILED: {fold}, seed {seed}: {reason}".format_map(lane) for lane in results["failed_lanes"]]
+    if guessing := results.get("guessing_lanes"):
+        named = ["{fold}, seed {seed} ({train_accuracy:.0%})".format_map(lane) for lane in guessing]
+        more = f"; and {len(named) - _LANES_NAMED} more" if len(named) > _LANES_NAMED else ""
+        lines.append(
+            f"NOT LEARNT: no better than guessing on its own training trials: "
+            f"{'; '.join(named[:_LANES_NAMED])}{more}."
+        )
+    return lines
+
+
+def _guesses(lane: Finished) -> bool:
+    accuracy, chance = lane.result.train_accuracy, lane.result.train_chance
+    if accuracy is None or chance is None:
+        return False
+    error = np.sqrt(chance * (1 - chance) / min(len(lane.fold.train), _TRAINING_TRIALS_SCORED))
+    return accuracy < min(1, chance + _ONE_SIDED_5_PERCENT * error)
+
+
+def _predictions(trials: Trials, lanes: Sequence[Finished], branch: str | None = None) -> Predictions:
+    def of_lane(fold: Fold, seed: int, labels: np.ndarray, result: LaneResult) -> tuple[np.ndarray, ...]:
+        probabilities = result.probabilities if branch is None else result.branches[branch]
+        return fold.test, np.full(len(fold.test), seed), labels[fold.test], probabilities[: len(fold.test)]
+
+    columns = [np.concatenate(parts) for parts in zip(*(of_lane(*lane) for lane in lanes), strict=True)]
+    order = np.lexsort(columns[:2])
+    rows, seeds, labels, probabilities = (column[order] for column in columns)
+    return Predictions(
+        trials.subjects[rows],
+        trials.numbers[rows],
+        seeds,
+        labels,
+        probabilities.argmax(axis=1),
+        probabilities,
+    )
 
 
 def _scores(predictions: Predictions, subject: str) -> dict[str, Any]:
     """Means over seeds. Chance is what always naming the subject's commonest class would score."""
-    from sklearn.metrics import cohen_kappa_score
-
     own = predictions.subjects == subject
     by_seed = [own & (predictions.seeds == seed) for seed in np.unique(predictions.seeds[own])]
     pairs = [(predictions.labels[rows], predictions.predictions[rows]) for rows in by_seed]
     return {
         "accuracy": _mean(np.mean(labels == predicted) for labels, predicted in pairs),
-        # Kappa is undefined where only one class occurs.
-        "kappa": _mean(cohen_kappa_score(*pair) if np.ptp(pair) else 0.0 for pair in pairs),
+        "kappa": _mean(_kappa(*pair) for pair in pairs),
         "chance": float(np.bincount(predictions.labels[own]).max() / own.sum()),
         "n_trials": len(np.unique(predictions.trials[own])),
     }
 
 
-def _fold_scores(labels: Labels, lanes: Sequence[Finished]) -> dict[str, dict[str, float]]:
-    scores: dict[str, list[tuple[float, float]]] = {}
-    for fold, seed, result in lanes:
-        correct = (
-            result.probabilities.argmax(axis=1) == labels[seed, np.concatenate([fold.test, fold.selection])]
-        )
-        test, selection = np.split(correct, [len(fold.test)])
-        scores.setdefault(fold.name, []).append((test.mean(), selection.mean()))
-    return {
-        name: dict(zip(("accuracy", "validation_accuracy"), np.mean(pairs, axis=0).tolist(), strict=True))
-        for name, pairs in scores.items()
-    }
+def _kappa(labels: np.ndarray, predicted: np.ndarray) -> float:
+    """Cohen's; 0 where only one class occurs. Importing scikit-learn for it would delay every table."""
+    expected = sum(np.mean(labels == label) * np.mean(predicted == label) for label in np.unique(labels))
+    return (np.mean(labels == predicted) - expected) / (1 - expected) if expected < 1 else 0.0
 
 
-def _mean(values: Any) -> float:
+def _mean(values: Iterable[float]) -> float:
     return float(np.mean(list(values)))

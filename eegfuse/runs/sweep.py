@@ -1,10 +1,10 @@
-"""Grids of experiments. Each point is an ordinary run folder, and validation scores alone rank them."""
+"""Sweeps. Validation trials choose a winner in each fold, which is then refitted and tested once."""
 
-import re
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import product
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,43 +13,39 @@ import numpy as np
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
-from eegfuse.evaluation.trial_cache import digest
-from eegfuse.files import write_csv
-from eegfuse.methods.registry import create
-from eegfuse.runs import folder, pretraining
-from eegfuse.runs.folder import Run
-from eegfuse.runs.train import Workspace, shared_part, train_together
-from eegfuse.training.method import Method
+from eegfuse.evaluation.trial_cache import remembering
+from eegfuse.files import read_json, write_json
+from eegfuse.provenance import digest
+from eegfuse.runs import claiming, folder, pretraining, ranking, results
+from eegfuse.runs.folder import Predictions, Run
+from eegfuse.runs.train import Cohort, Workspace, shared_part
 from eegfuse.training.runtime import processes
+from eegfuse.wording import counted
+
+_KEPT = 3  # one in so many points goes on to the next round
+_GROWTH = 4  # and has then had this many times the epochs
+_MOST_ROUNDS = 4
+_PLAN = "halving.json"
+_AS_IN_A_RUN = ("dataset", "protocol", "classes", "seeds", "simulated", "leaks", "notes", "checksums")
 
 
-class Entry(NamedTuple):
-    label: str
-    run: Run
+class Swept(NamedTuple):
+    path: Path
+    record: dict[str, Any]  # as in sweep.json
 
 
-def grid(base: Experiment, models: Sequence[str], choices: Mapping[str, str]) -> list[Experiment]:
-    """Every model with every combination of the settings that it has.
+class _Score(NamedTuple):
+    """Of one point in one fold, after a share of its epochs."""
 
-    Commas separate a setting's choices, or slashes where one choice is itself a list: `branches=1,2/3,4`.
-    """
-    defaults = {model: vars(create(model)) for model in models}
-    for key in choices:
-        if not any(key in settings for settings in defaults.values()):
-            create(models[0], {key: choices[key]})  # raises, with a hint
-    experiments: dict[tuple[str, Method], Experiment] = {}
-    for model, settings in defaults.items():
-        options = {
-            key: [item.strip() for item in text.split("/" if isinstance(settings[key], tuple) else ",")]
-            for key, text in choices.items()
-            if key in settings
-        }
-        for values in product(*options.values()):
-            point = replace(
-                base, model=model, settings=dict(zip(options, values, strict=True)), selection=True
-            )
-            experiments.setdefault((model, point.method()), point)
-    return list(experiments.values())
+    share: float
+    validation_accuracy: float | None  # None if a lane has failed
+    validation_loss: float | None
+
+
+def rounds(n_points: int) -> list[float]:
+    """The share of their epochs that the points have had at the end of each round of halving."""
+    count = next((n for n in range(2, _MOST_ROUNDS) if n_points <= _KEPT**n), _MOST_ROUNDS)
+    return [float(_GROWTH) ** (n + 1 - count) for n in range(count)]
 
 
 @processes.failing_together()
@@ -59,98 +55,195 @@ def sweep(
     workdir: Path | None,
     workspace: Workspace,
     source: pretraining.Origin | None = None,
-) -> list[Entry]:
-    """Trains or resumes the experiments, and returns them from the best validation score down.
-
-    Those with failed lanes come last, and one in which every lane failed has no results.
-    """
-    experiments = [experiment.completed_by(corpus) for experiment in experiments]
+    *,
+    halving: bool = False,
+) -> Swept:
+    """Trains or resumes the experiments, each in a run folder of its own, and then each fold's winner."""
+    corpus = remembering(corpus, workspace.cache_dir)
+    experiments = [replace(each.completed_by(corpus), selection=True) for each in experiments]
     origin = pretraining.pretraining_identity(source)
-    identities = [folder.identity_of(experiment, corpus, origin) for experiment in experiments]
-    workdir = workdir or Path("runs") / f"sweep-{corpus.name}-{digest(identities)[:6]}"
-    if Run(workdir).exists:
-        raise InputError(f"{workdir} holds a single run. Give the sweep a --workdir of its own.")
-    paths = [workdir / _folder_name(experiment) for experiment in experiments]
-    if len(set(paths)) < len(paths):
+    code = digest([folder.naming_identity(each, corpus, origin) for each in experiments])[:6]
+    workdir = workdir or Path("runs") / folder.file_name(f"sweep-{corpus.name}-{code}{'-halving' * halving}")
+    points = {workdir / folder.file_name(ranking.label(each)): each for each in experiments}
+    if len(points) < len(experiments):
         raise InputError("The experiments of a sweep must differ from each other in model or settings.")
-    groups: dict[Any, dict[Path, Experiment]] = {}
-    for path, experiment, identity in zip(paths, experiments, identities, strict=True):
-        folder.check_usable(path, identity)
-        groups.setdefault(shared_part(experiment), {})[path] = experiment
+    shares = rounds(len(points)) if halving else [1.0]
+    plan = {"format_version": 1, "rounds": shares, "points": [path.name for path in points]}
+    if workspace.memory is None:
+        _check_folder(workdir, plan if halving else None)
+        for path, each in points.items():
+            claiming.check_usable(path, folder.identity_of(each, corpus, origin), each, corpus)
 
+    groups = _grouped(points)
+
+    @lru_cache(maxsize=1)  # each holds its own trials
+    def cohort(number: int) -> Cohort:
+        return Cohort(groups[number], corpus, workspace, source)
+
+    cohort(0)  # refuses what it must before the folder is made
     with ExitStack() as lock:
         with processes.in_step():
-            if processes.is_leader():
+            if workspace.writes:
                 lock.enter_context(folder.locked(workdir))
-        for number, group in enumerate(groups.values(), 1):
-            workspace.say(f"Program {number} of {len(groups)}, for {len(group)} of {len(paths)} grid points")
-            train_together(group, corpus, workspace, source, allow_failure=True)
-        entries = [
-            Entry(_label(experiment), Run(path)) for experiment, path in zip(experiments, paths, strict=True)
-        ]
-        entries.sort(key=_merit, reverse=True)
-        if not entries[0].run.has_results:
-            raise InputError("Every lane of every grid point failed. Try a lower learning_rate.")
-        if processes.is_leader():
-            _write_ranking(workdir / "ranking.csv", entries)
-    return entries
+                workspace.say(f"Sweep folder: {workdir}")
+                if halving:
+                    write_json(workdir / _PLAN, plan)
+        scores, entries, made_by = _search(groups, cohort, shares, workspace)
+        winners = {fold: _ranked(by_point)[0] for fold, by_point in scores.items()}
+        if all(by_point[winners[fold]][-1].validation_accuracy is None for fold, by_point in scores.items()):
+            raise InputError("Every lane of every point failed. Try a lower learning_rate.")
+        cohort.cache_clear()
+        refits, record = _refit(points, winners, corpus, workspace, source, made_by)
+        record |= {
+            "rounds": shares,
+            "winners": [
+                {"fold": fold, **ranking.identity(path, points[path]), "folder": f"refit/{refits[path].name}"}
+                | {"validation_accuracy": scores[fold][path][-1].validation_accuracy}
+                for fold, path in winners.items()
+            ],
+            "points": ranking.ranked(
+                [
+                    ranking.identity(path, each)
+                    | entries[path]
+                    | {"folds": {f: [s._asdict() for s in own.get(path, [])] for f, own in scores.items()}}
+                    | {"folds_won": list(winners.values()).count(path)}
+                    for path, each in points.items()
+                ]
+            ),
+        }
+        if workspace.writes:
+            ranking.write(workdir, record)
+    return Swept(workdir, record)
 
 
-def nested_accuracy(entries: Sequence[Entry]) -> float:
-    """The mean test accuracy when each fold picks its own winner by its own validation trials.
-
-    One winner for all folds is picked with the help of trials that are other folds' test trials. This
-    figure is free of that.
-    """
-    by_fold: dict[str, list[dict[str, float]]] = {}
-    for entry in sorted(entries, key=lambda entry: entry.label):  # ties must not follow the overall rank
-        for name, scores in entry.run.results["folds"].items() if entry.run.has_results else ():
-            by_fold.setdefault(name, []).append(scores)
-    winners = [max(scores, key=lambda score: score["validation_accuracy"]) for scores in by_fold.values()]
-    return float(np.mean([winner["accuracy"] for winner in winners]))
+def _check_folder(workdir: Path, plan: dict[str, Any] | None) -> None:
+    if Run(workdir).exists:
+        raise InputError(f"{workdir} holds a single run. Give the sweep a --workdir of its own.")
+    # Which points survive a round depends on all the others, so halving cannot add to another search.
+    begun = any(workdir.glob("*/checkpoints"))
+    if plan and begun and not ((workdir / _PLAN).is_file() and read_json(workdir / _PLAN) == plan):
+        raise InputError(
+            f"{workdir} holds a sweep with other points, or without --halving. Repeat its command to resume "
+            "it, or choose another --workdir."
+        )
 
 
-def ranking(entries: Sequence[Entry]) -> str:
-    first = entries[0].run.results
-    lines = [
-        f"Sweep on {first['dataset']}, protocol {first['protocol']}, ranked by validation accuracy",
-        "rank  validation    test  model and settings",
+def _grouped(experiments: Mapping[Path, Experiment]) -> list[dict[Path, Experiment]]:
+    groups: dict[Any, dict[Path, Experiment]] = {}
+    for path, each in experiments.items():
+        groups.setdefault(shared_part(each), {})[path] = each
+    return list(groups.values())
+
+
+def _search(
+    groups: Sequence[Mapping[Path, Experiment]],
+    cohort_of: Callable[[int], Cohort],
+    shares: Sequence[float],
+    workspace: Workspace,
+) -> tuple[dict[str, dict[Path, list[_Score]]], dict[Path, dict[str, Any]], list[dict[str, Any]]]:
+    """Each fold's scores by point and round; each point's means in the first round; and the code used."""
+    scores: dict[str, dict[Path, list[_Score]]] = {}
+    entries: dict[Path, dict[str, Any]] = {}
+    made_by: list[dict[str, Any]] = []
+    alive: set[tuple[Path, str]] | None = None  # points and folds; None for all
+    for share in shares:
+        if len(shares) > 1:
+            n_points = len(alive) // len(scores) if alive else sum(map(len, groups))
+            workspace.say(f"Halving: {counted(n_points, 'point')} a fold, to {share:.0%} of their epochs")
+        for number, group in enumerate(groups):
+            if alive is not None and not any(path in group for path, _ in alive):
+                continue
+            if len(groups) > 1:
+                workspace.say(f"Program {number + 1} of {len(groups)}, for {counted(len(group), 'point')}")
+            cohort = cohort_of(number)
+            cohort.train(share, alive)
+            for path in group:
+                lanes = [x for x in cohort.finished(path, share) if not alive or (path, x.fold.name) in alive]
+                failed = {lane.fold.name for lane in lanes if lane.result.failure}
+                by_fold = results.fold_scores([lane for lane in lanes if not lane.result.failure])
+                for fold in dict.fromkeys(lane.fold.name for lane in lanes):
+                    values = (None if fold in failed else by_fold[fold][key] for key in _Score._fields[1:])
+                    scores.setdefault(fold, {}).setdefault(path, []).append(_Score(share, *values))
+                if alive is None:
+                    entries[path] = _entry(cohort, path, lanes, by_fold, tested=len(shares) == 1)
+                made_by += [each for each in cohort.made_by(path) if each not in made_by]
+        alive = set()
+        for fold, by_point in scores.items():
+            n_running = sum(own[-1].share == share for own in by_point.values())
+            alive |= {(path, fold) for path in _ranked(by_point)[: math.ceil(n_running / _KEPT)]}
+    return scores, entries, made_by
+
+
+def _entry(
+    cohort: Cohort,
+    path: Path,
+    lanes: Sequence[results.Finished],
+    by_fold: Mapping[str, Mapping[str, float]],
+    *,
+    tested: bool,
+) -> dict[str, Any]:
+    validation = [each["validation_accuracy"] for each in by_fold.values()]
+    own = cohort.scores(path).results if tested and validation else {}
+    return {
+        "validation_accuracy": float(np.mean(validation)) if validation else None,
+        "accuracy": own.get("accuracy"),
+        "failed_lanes": sum(bool(lane.result.failure) for lane in lanes),
+        "caveats": own.get("caveats", []),
+    }
+
+
+def _ranked(by_point: Mapping[Path, Sequence[_Score]]) -> list[Path]:
+    """A fold's points, best first, by its own validation trials. Test trials have no say."""
+
+    def demerit(path: Path) -> tuple[Any, ...]:
+        share, accuracy, loss = by_point[path][-1]
+        return (-share, 1, 0, path.name) if accuracy is None else (-share, -accuracy, loss, path.name)
+
+    return sorted(by_point, key=demerit)
+
+
+def _refit(
+    points: Mapping[Path, Experiment],
+    winners: Mapping[str, Path],
+    corpus: Corpus,
+    workspace: Workspace,
+    source: pretraining.Origin | None,
+    made_by: list[dict[str, Any]],
+) -> tuple[dict[Path, Path], dict[str, Any]]:
+    """Trains each winner on all training trials of its folds. Returns their folders and joint results."""
+    folders, refits = {}, {}
+    for path in dict.fromkeys(winners.values()):
+        folds = tuple(fold for fold, winner in winners.items() if winner == path)
+        folders[path] = path.parent / "refit" / f"{path.name}-{digest(folds)[:6]}"
+        refits[folders[path]] = replace(points[path], selection=False, only_folds=folds)
+    workspace.say("Refitting each fold's winner on all its training trials")
+    parts, lanes, subjects = [], [], []
+    for group in _grouped(refits):
+        cohort = Cohort(group, corpus, workspace, source)
+        cohort.train()
+        parts += [cohort.scores(path) for path in group if cohort.has_scores(path)]
+        lanes += [lane for path in group for lane in cohort.finished(path)]
+        made_by = made_by + [each for path in group for each in cohort.made_by(path)]
+        subjects += cohort.data.trials.subject_names
+    if not parts:
+        raise InputError("Every winner failed when it was refitted. Try a lower learning_rate.")
+    columns = zip(*(part.predictions for part in parts), strict=True)
+    first, failed = parts[0].results, results.failures(lanes)
+    caveats = [
+        text
+        for each in refits.values()
+        for text in results.caveats(
+            replace(each, only_folds=None), corpus, any(x.result.histories for x in lanes)
+        )
     ]
-    for rank, (label, run) in enumerate(entries, 1):
-        if not run.has_results:
-            lines.append(f"{rank:4}  {'-':>10}  {'-':>6}  {label}  (every lane FAILED)")
-            continue
-        failed = f"  ({len(run.results['failed_lanes'])} lanes FAILED)" if run.results["failed_lanes"] else ""
-        scores = f"{run.results['validation_accuracy']:10.1%}  {run.results['accuracy']:6.1%}"
-        lines.append(f"{rank:4}  {scores}  {label}{failed}")
-    lines.append(f"Winner: {entries[0].label}, in {entries[0].run.path}")
-    lines.append(f"Test accuracy when each fold picks its own winner: {nested_accuracy(entries):.1%}")
-    caveats = [text for _, run in entries if run.has_results for text in run.results["caveats"]]
-    return "\n".join([*lines, *dict.fromkeys(caveats)])
-
-
-def _merit(entry: Entry) -> tuple[bool, float]:
-    if not entry.run.has_results:
-        return False, -1.0
-    return not entry.run.results["failed_lanes"], entry.run.results["validation_accuracy"]
-
-
-def _label(experiment: Experiment) -> str:
-    return " ".join(
-        [experiment.model, *(f"{key}={value}" for key, value in sorted(experiment.settings.items()))]
-    )
-
-
-def _folder_name(experiment: Experiment) -> str:
-    name = re.sub(r"[^\w.=,+-]+", "-", _label(experiment))
-    return name if len(name) <= 100 else f"{name[:90]}-{digest(name)[:8]}"
-
-
-def _write_ranking(path: Path, entries: Sequence[Entry]) -> None:
-    columns = ("validation_accuracy", "accuracy", "dataset", "protocol")
-    rows = []
-    for rank, (label, run) in enumerate(entries, 1):
-        results = run.results if run.has_results else {"caveats": ["Every lane failed."]}
-        scores = [results.get(name, "") for name in columns]
-        rows.append([rank, label, run.path.name, *scores, " ".join(results["caveats"])])
-    write_csv(path, ["rank", "settings", "folder", *columns, "caveats"], rows)
+    return folders, {
+        "format_version": ranking.FORMAT_VERSION,
+        **{key: first[key] for key in _AS_IN_A_RUN},
+        **results.summary(Predictions(*map(np.concatenate, columns)), dict.fromkeys(subjects)),
+        "caveats": [
+            *dict.fromkeys(caveats), *results.left_out(len(failed), len(lanes)), *results.mixed_code(made_by)
+        ],
+        "failed_lanes": failed,
+        "guessing_lanes": [lane for part in parts for lane in part.results.get("guessing_lanes", ())],
+        **results.origin(made_by),
+    }  # fmt: skip

@@ -1,25 +1,23 @@
-"""Running experiments into run folders."""
+"""The one way from an experiment to its scores, in run folders or in memory."""
 
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 from eegfuse.data.recording import Corpus
-from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
-from eegfuse.evaluation.experiment import Data, Experiment, folds_of, lanes_of, prepare_data
-from eegfuse.models.base import Variables
-from eegfuse.runs import checkpoints, folder, pretraining
+from eegfuse.evaluation import caches
+from eegfuse.evaluation.experiment import Data, Experiment, folds_of, labels_of, lanes_of, prepare_data
+from eegfuse.runs import claiming, folder, pretraining, results
+from eegfuse.runs.checkpoints import FolderStore, MemoryStore
+from eegfuse.runs.curves import Curves
 from eegfuse.runs.folder import Run
 from eegfuse.runs.progress import progress_bar
-from eegfuse.runs.results import Finished, write_results
+from eegfuse.runs.results import Finished, Scores
 from eegfuse.runs.tuning import tuned
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
@@ -39,12 +37,27 @@ class Workspace:
     execution: Execution = field(default_factory=Execution)
     cache_dir: Path | None = None  # for preprocessed trials; None keeps none
     verbose: bool = False  # notes and a progress bar on standard error
+    tensorboard: bool = False
+    memory: dict[Any, Any] | None = None  # holds the lanes in place of the run folders, which are not made
+    _said: set[str] = field(default_factory=set, repr=False, compare=False)
 
-    def say(self, text: str) -> None:
-        if self.verbose and processes.is_leader():
+    @property
+    def writes(self) -> bool:
+        """Whether this process is the one that writes a run's own files."""
+        return self.memory is None and processes.is_leader()
+
+    def store(self, folders: Mapping[Lane, Path], until: float = 1.0) -> FolderStore | MemoryStore:
+        return (
+            FolderStore(folders, until) if self.memory is None else MemoryStore(folders, until, self.memory)
+        )
+
+    def say(self, text: str, *, once: bool = False) -> None:
+        if self.verbose and processes.is_leader() and not (once and text in self._said):
+            self._said.add(text)
             print(text, file=sys.stderr, flush=True)
 
 
+@processes.failing_together()
 def train(
     experiment: Experiment,
     corpus: Corpus,
@@ -55,177 +68,200 @@ def train(
     """Trains or resumes one experiment. `source` is what `experiment.pretrain` names."""
     experiment = experiment.completed_by(corpus)
     workdir = workdir or folder.default_workdir(experiment, corpus, pretraining.pretraining_identity(source))
-    return train_together({workdir: experiment}, corpus, workspace, source)[0]
-
-
-@processes.failing_together()
-def train_together(
-    experiments: Mapping[Path, Experiment],
-    corpus: Corpus,
-    workspace: Workspace,
-    source: pretraining.Origin | None = None,
-    *,
-    allow_failure: bool = False,
-) -> list[Run]:
-    """Trains experiments that differ only in traced settings with one program, each into its folder.
-
-    An experiment in which every lane fails is an error, or with `allow_failure` a run without results.
-    """
-    experiments = {path: experiment.completed_by(corpus) for path, experiment in experiments.items()}
-    first = next(iter(experiments.values()))
-    if any(shared_part(each) != shared_part(first) for each in experiments.values()):
-        raise InputError("Experiments that train together may differ in seeds and traced settings only.")
-    if (first.pretrain is None) != (source is None):
-        raise InputError(
-            "An experiment that pretrains needs its source, and only such an experiment takes one."
-        )
-    origin = pretraining.pretraining_identity(source)
-    identities = {path: folder.identity_of(each, corpus, origin) for path, each in experiments.items()}
-    for path, identity in identities.items():
-        folder.check_usable(path, identity)
-
-    # All that can refuse the experiment comes before its folder is touched.
-    data = prepare_data(first, corpus, workspace.cache_dir)
-    folds = folds_of(first, data.trials)
-    lanes = {
-        path: lanes_of(each, _final_method(each), data.trials, folds) for path, each in experiments.items()
-    }
-    folders = {
-        lane: path / "checkpoints" / folder.lane_folder_name(lane) for path in lanes for lane in lanes[path]
-    }
-    method = _final_method(first)
-    programs_of(method, data.layout, data.inputs, list(folders))
-    by_run = {path: (experiments[path], list(lanes[path])) for path in lanes}
-    pretrain = _pretrainer(source, corpus, data, by_run, workspace) if source else None
-
-    with ExitStack() as locks:
-        with processes.in_step():
-            for path, identity in identities.items() if processes.is_leader() else ():
-                locks.enter_context(folder.locked(path))
-                folder.check_usable(path, identity)
-                folder.write_settings(path, identity, experiments[path], corpus, data, list(lanes[path]))
-        with processes.in_step():
-            for path, identity in identities.items() if not processes.is_leader() else ():
-                _require_shared(path, identity)
-        _describe(corpus, data, list(experiments), workspace)
-        _train_lanes(first.model, method, data, folders, workspace, pretrain() if pretrain else None)
-        with processes.in_step():
-            for path in experiments if processes.is_leader() else ():
-                finished = [
-                    Finished(fold, lane.seed, checkpoints.load_outcome(folders[lane]))
-                    for lane, fold in lanes[path].items()
-                ]
-                if not (allow_failure and all(lane.result.failure for lane in finished)):
-                    write_results(path, experiments[path], corpus, data.trials, finished)
-    return [Run(path) for path in experiments]
+    cohort = Cohort({workdir: experiment}, corpus, workspace, source)
+    workspace.say(f"Run folder: {workdir}")
+    cohort.train()
+    if not cohort.has_scores(workdir):
+        cohort.scores(workdir)  # raises, and says why the lanes failed
+    return Run(workdir)
 
 
 def shared_part(experiment: Experiment) -> tuple[Any, ...]:
     """Equal for experiments that can train together."""
-    flags = replace(experiment, settings={}, seeds=1, shuffle_labels=False)
-    return repr(flags), experiment.method().static()
+    flags = replace(experiment, model=experiment.name, settings={}, seeds=1, only_folds=None)
+    return repr(replace(flags, shuffle_labels=False)), experiment.method().static()
 
 
-def _require_shared(path: Path, identity: dict[str, Any]) -> None:
-    """Refuses to add lanes to a folder that process 0 cannot see, or has claimed for other settings."""
-    deadline = time.monotonic() + _SHARED_FOLDER_SECONDS
-    processes.wait_until(lambda: Run(path).exists or time.monotonic() > deadline)
-    if not Run(path).exists:
-        raise InputError(
-            f"Process 0 has no run in {path}. Give all processes the same flags, with a --workdir on a file "
-            "system that they share."
+class Cohort:
+    """Experiments by their folders. They share their `shared_part`, and so their trials and programs.
+
+    Making a cohort does all that can refuse an experiment, and touches no folder.
+    """
+
+    def __init__(
+        self,
+        experiments: Mapping[Path, Experiment],
+        corpus: Corpus,
+        workspace: Workspace,
+        source: pretraining.Origin | None = None,
+    ) -> None:
+        self.experiments = {path: each.completed_by(corpus) for path, each in experiments.items()}
+        self.corpus, self.workspace = corpus, workspace
+        self._first = first = next(iter(self.experiments.values()))
+        if any(shared_part(each) != shared_part(first) for each in self.experiments.values()):
+            raise InputError("Experiments that train together may differ in seeds and traced settings only.")
+        if (first.pretrain is None) != (source is None):
+            raise InputError(
+                "An experiment that pretrains needs its source, and only such an experiment takes one."
+            )
+        if workspace.tensorboard:
+            Curves.require_package()
+        origin = pretraining.pretraining_identity(source)
+        self._identities = {
+            path: folder.identity_of(each, corpus, origin) for path, each in self.experiments.items()
+        }
+        for path in self.experiments if workspace.memory is None else ():
+            self._check(path)
+
+        self.data = data = prepare_data(first, corpus, workspace.cache_dir)
+        self.folds = folds_of(first, data.trials)
+        self.lanes = {
+            path: lanes_of(each, each.final_method(), data.trials, self.folds)
+            for path, each in self.experiments.items()
+        }
+        self._folders = {
+            lane: path / "checkpoints" / folder.lane_folder_name(lane)
+            for path, lanes in self.lanes.items()
+            for lane in lanes
+        }
+        programs_of(first.final_method(), data.layout, data.inputs, list(self._folders))
+        runs = {path: (each, list(self.lanes[path])) for path, each in self.experiments.items()}
+        self._pretraining = source and pretraining.Plan(source, corpus, data, runs, workspace.cache_dir)
+        self._describe()
+
+    def train(self, until: float = 1.0, only: Collection[tuple[Path, str]] | None = None) -> None:
+        """Trains or resumes the lanes, and writes the results of each experiment that is then finished.
+
+        Args:
+            until: the share of their epochs at which the lanes pause.
+            only: the folders and folds to train, if not all.
+        """
+        chosen = {
+            path: [lane for lane in lanes if only is None or (path, lane.fold) in only]
+            for path, lanes in self.lanes.items()
+        }
+        folders = {lane: self._folders[lane] for lanes in chosen.values() for lane in lanes}
+        store, workspace = self.workspace.store(folders, until), self.workspace
+        with ExitStack() as locks:
+            with processes.in_step():
+                waiting = {path for path, lanes in chosen.items() if not all(map(store.is_finished, lanes))}
+                for path in self.experiments if workspace.writes else ():
+                    locks.enter_context(folder.locked(path))
+                    self._claim(path, trains=path in waiting)
+            with processes.in_step():
+                for path in self.experiments if workspace.memory is None and not workspace.writes else ():
+                    self._require_shared(path)
+            if only is None and any(map(store.is_begun, folders)):
+                workspace.say(
+                    f"Resuming: {sum(map(store.is_finished, folders))} of {len(folders)} lanes are finished."
+                )
+            start = self._pretrained() if waiting else None
+            self._run(self._first.name, self._first.final_method(), self.data, folders, until, start)
+            with processes.in_step():
+                for path in self.experiments if workspace.writes and until == 1 else ():
+                    if not Run(path).is_complete and self.has_scores(path):
+                        results.write(path, self.scores(path))
+        if workspace.cache_dir:
+            caches.trim(workspace.cache_dir)
+
+    def finished(self, path: Path, until: float = 1.0) -> list[Finished]:
+        """The experiment's lanes that have come as far as `until`, as they were then."""
+        experiment, store = self.experiments[path], self.workspace.store(self._folders, until)
+        labels = [
+            labels_of(experiment, self.data.trials, self.folds, seed) for seed in range(experiment.seeds)
+        ]
+        return [
+            Finished(fold, lane.seed, labels[lane.seed], store.outcome(lane))
+            for lane, fold in self.lanes[path].items()
+            if store.is_finished(lane)
+        ]
+
+    def has_scores(self, path: Path) -> bool:
+        """Whether all of the experiment's lanes have ended, and not all have failed."""
+        store, lanes = self.workspace.store(self._folders), self.lanes[path]
+        return all(map(store.is_finished, lanes)) and any(not store.outcome(lane).failure for lane in lanes)
+
+    def scores(self, path: Path) -> Scores:
+        """Those of a finished folder stand as they are, whatever today's code would make of its lanes."""
+        if self.workspace.memory is None and (run := Run(path)).is_complete:
+            return Scores(run.results, run.predictions())
+        lanes = self.finished(path)
+        return results.score(self.experiments[path], self.corpus, self.data.trials, lanes, self.made_by(path))
+
+    def made_by(self, path: Path) -> list[dict[str, Any]]:
+        return Run(path).made_by if self.workspace.memory is None else [claiming.this_code()]
+
+    def _check(self, path: Path) -> None:
+        claiming.check_usable(path, self._identities[path], self.experiments[path], self.corpus)
+
+    def _claim(self, path: Path, *, trains: bool) -> None:
+        self._check(path)
+        described = claiming.description(
+            self.experiments[path], self.corpus, self.data, list(self.lanes[path])
         )
-    folder.check_usable(path, identity)
+        claiming.claim(path, self._identities[path] | described, self.data, trains=trains)
+        if Run(path).made_by_other_code:
+            self.workspace.say("Note: other code has trained lanes in this folder.", once=True)
 
+    def _require_shared(self, path: Path) -> None:
+        """Refuses to add lanes to a folder that process 0 cannot see, or has claimed for other settings."""
+        deadline = time.monotonic() + _SHARED_FOLDER_SECONDS
+        processes.wait_until(lambda: Run(path).exists or time.monotonic() > deadline)
+        if not Run(path).exists:
+            raise InputError(
+                f"Process 0 has no run in {path}. Give all processes the same flags, with a --workdir on a "
+                "file system that they share."
+            )
+        self._check(path)
 
-def _final_method(experiment: Experiment) -> Method:
-    method = experiment.method()
-    return method.for_fine_tuning() if experiment.pretrain else method
+    def _pretrained(self) -> Pretrained | None:
+        if not (plan := self._pretraining):
+            return None
+        if plan.data is None:
+            return plan.starting_from(FolderStore(plan.starts))
+        self._run(f"pretraining on {plan.name}", self._first.method(), plan.data, plan.folders)
+        return plan.starting_from(self.workspace.store(plan.starts))
 
+    def _run(
+        self,
+        title: str,
+        method: Method,
+        data: Data,
+        folders: Mapping[Lane, Path],
+        until: float = 1.0,
+        pretrained: Pretrained | None = None,
+    ) -> None:
+        workspace, lanes = self.workspace, list(folders)
+        store = workspace.store(folders, until)
+        own = processes.own_lanes() if workspace.memory is None else slice(None)
+        method, execution = tuned(workspace.cache_dir, method, data.layout, workspace.execution)
+        if execution != workspace.execution:
+            found = f"lowering={method.lowering}, --lanes={execution.lanes}"
+            workspace.say(f"As `eegfuse benchmark` found: {found}", once=True)
+        waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
+        curves = Curves(folders) if workspace.tensorboard else None
+        with progress_bar(f"{title}, {counted(len(waiting), 'lane')}", waiting, workspace.verbose) as show:
 
-def _pretrainer(
-    source: pretraining.Origin,
-    corpus: Corpus,
-    data: Data,
-    runs: Mapping[Path, tuple[Experiment, Sequence[Lane]]],
-    workspace: Workspace,
-) -> Callable[[], Pretrained]:
-    """Checks the pretraining now, and returns the function that carries it out."""
-    first, _ = next(iter(runs.values()))
-    method = _final_method(first)
-    if not (method.pretrains_without_stages or first.method().stages(data.layout)):
-        raise InputError(f"{first.model} is fitted in closed form, so it has nothing to pretrain.")
-    barred = pretraining.barred_subjects(source, corpus, data)
-    if isinstance(source, Run):
-        all_lanes = [lane for _, lanes in runs.values() for lane in lanes]
-        saved = pretraining.saved_lanes(source, first, data, all_lanes, barred)
-        shapes = programs_of(method, data.layout, data.inputs, all_lanes).variables
-        start = _starting_from(method, saved, source.layout, data.layout)
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        start(all_lanes[0], blank)  # raises if the saved weights do not fit
-        return lambda: start
+            def report(lane: Lane, share: float) -> None:
+                show(lane, share)
+                processes.raise_if_another_failed()
 
-    source_data = pretraining.pretraining_data(source, first, data, workspace.cache_dir)
-    folders: dict[Lane, Path] = {}
-    starts: dict[Lane, Path] = {}
-    for path, (experiment, lanes) in runs.items():
-        own_folders, own_starts = pretraining.pretraining_lanes(source_data, experiment, lanes, barred, path)
-        folders |= own_folders
-        starts |= own_starts
-    programs_of(first.method(), source_data.layout, source_data.inputs, list(folders))
+            train_into(
+                store, method, data.layout, data.inputs, lanes, execution, pretrained, report, own,
+                until=until, curves=curves,
+            )  # fmt: skip
+        processes.wait_until(lambda: all(map(store.is_finished, lanes)))
 
-    def pretrain() -> Pretrained:
-        _train_lanes(f"pretraining on {source.name}", first.method(), source_data, folders, workspace)
-        return _starting_from(method, starts, source_data.layout, data.layout)
-
-    return pretrain
-
-
-def _starting_from(
-    method: Method, starts: Mapping[Lane, Path], source_layout: Layout, layout: Layout
-) -> Pretrained:
-    def start(lane: Lane, fresh: Variables) -> Variables:
-        pretraining.require_sound(starts[lane])
-        return method.inherit(checkpoints.load_variables(starts[lane]), source_layout, fresh, layout)
-
-    return start
-
-
-def _train_lanes(
-    title: str,
-    method: Method,
-    data: Data,
-    folders: Mapping[Lane, Path],
-    workspace: Workspace,
-    pretrained: Pretrained | None = None,
-) -> None:
-    store, lanes, own = checkpoints.FolderStore(folders), list(folders), processes.own_lanes()
-    method, execution = tuned(workspace.cache_dir, method, data.layout, workspace.execution)
-    if execution != workspace.execution:
-        workspace.say(f"As launch.benchmark found: lowering={method.lowering}, --lanes={execution.lanes}")
-    waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
-    if any(path.exists() for path in folders.values()):
-        workspace.say(f"Resuming: {sum(map(store.is_finished, lanes))} of {len(lanes)} lanes are finished.")
-    with progress_bar(f"{title}, {counted(len(waiting), 'lane')}", waiting, workspace.verbose) as show:
-
-        def report(lane: Lane, share: float) -> None:
-            show(lane, share)
-            processes.raise_if_another_failed()
-
-        train_into(store, method, data.layout, data.inputs, lanes, execution, pretrained, report, own)
-    processes.wait_until(lambda: all(map(store.is_finished, lanes)))
-
-
-def _describe(corpus: Corpus, data: Data, paths: Sequence[Path], workspace: Workspace) -> None:
-    trials, layout = data.trials, data.layout
-    for note in trials.notes[:_NOTES_SHOWN]:
-        workspace.say(f"Note: {note}")
-    if len(trials.notes) > _NOTES_SHOWN:
-        workspace.say(f"Note: {len(trials.notes) - _NOTES_SHOWN} more notes will be in results.json.")
-    workspace.say(
-        f"{corpus.name}{' (SIMULATED)' if corpus.simulated else ''}: "
-        f"{counted(len(trials.subject_names), 'subject')}, "
-        f"{len(trials)} trials of {len(layout.channels)} channels x {layout.n_samples} samples at "
-        f"{layout.sfreq:g} Hz, classes {', '.join(layout.classes)}"
-    )
-    workspace.say(f"Run folder: {', '.join(map(str, paths))}")
+    def _describe(self) -> None:
+        corpus, trials, layout = self.corpus, self.data.trials, self.data.layout
+        lines = [f"Note: {note}" for note in trials.notes[:_NOTES_SHOWN]]
+        if len(trials.notes) > _NOTES_SHOWN:
+            lines.append(f"Note: {len(trials.notes) - _NOTES_SHOWN} more notes will be in results.json.")
+        lines.append(
+            f"{corpus.name}{' (SIMULATED)' if corpus.simulated else ''}: "
+            f"{counted(len(trials.subject_names), 'subject')}, "
+            f"{len(trials)} trials of {len(layout.channels)} channels x {layout.n_samples} samples at "
+            f"{layout.sfreq:g} Hz, classes {', '.join(layout.classes)}"
+        )
+        for line in lines:
+            self.workspace.say(line, once=True)

@@ -10,10 +10,11 @@ import eegfuse_datasets
 from eegfuse.analysis.audit import findings
 from eegfuse.analysis.audit.controls import AuditOptions, audit
 from eegfuse.analysis.audit.findings import Audit
-from eegfuse.analysis.audit.leaks import find_leaks
+from eegfuse.analysis.audit.leaks import class_blocks, find_leaks
 from eegfuse.analysis.report.writing import write_report
 from eegfuse.runs.train import Workspace
 from tests import standins
+from tests.evaluation.test_protocols import random_trials
 from tests.planted import TRIALS, planted, trained, with_recordings
 
 NO_PERMUTATIONS = AuditOptions(permutations=0)
@@ -28,7 +29,7 @@ def audited(corpus, folder, options=NO_PERMUTATIONS, **fields):
 def test_clean_data_passes_every_check_and_a_second_audit_trains_nothing(tmp_path):
     corpus = planted(size=1.0)
     run, result, found = audited(corpus, tmp_path, AuditOptions())
-    assert [finding.verdict for finding in result.findings] == ["ok"] * 6
+    assert [finding.verdict for finding in result.findings] == ["ok"] * 7
     assert result.conclusion().startswith("The audit found nothing wrong. Motor rhythms")
     assert "p = 0.048" in found[findings.SHUFFLED].text
     assert found[findings.SHUFFLED].scores[0] == pytest.approx(0.5, abs=0.05)
@@ -49,6 +50,20 @@ def test_a_class_signal_beside_the_eyes_is_named_in_the_report(tmp_path):
 
 def test_a_class_that_shows_before_the_cue_is_caught(tmp_path):
     assert audited(planted(start=-1.5), tmp_path)[1].warnings == [findings.BEFORE_CUE]
+
+
+def test_classes_in_blocks_are_caught_and_random_orders_are_not(tmp_path):
+    corpus = planted(subjects=1)
+    names = [sorted(event.name for event in each.events) for each in corpus.read()]
+    blocked = [
+        replace(each, events=tuple(e._replace(name=name) for e, name in zip(each.events, own, strict=True)))
+        for each, own in zip(corpus.read(), names, strict=True)
+    ]
+    corpus = with_recordings(corpus, blocked)
+    finding = findings.on_order(find_leaks(trained(corpus, tmp_path, "lda", protocol="kfold"), corpus))
+    assert finding.verdict == "WARNING"
+    assert "changes 3 times, and in a random order about 20" in finding.text
+    assert not any(class_blocks(random_trials(seed)) for seed in range(50))
 
 
 def test_noise_is_not_told_from_chance(tmp_path):

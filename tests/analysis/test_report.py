@@ -1,5 +1,6 @@
 import base64
 import csv
+import json
 import os
 import shutil
 import subprocess
@@ -16,8 +17,9 @@ from eegfuse.analysis.report.writing import runs_in, write_report
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
-from eegfuse.runs import sweep
 from eegfuse.runs.folder import Run
+from eegfuse.runs.points import points
+from eegfuse.runs.sweep import sweep
 from eegfuse.runs.train import Workspace
 from tests.planted import TINY_EEGNET, planted, trained
 
@@ -59,8 +61,9 @@ def run(corpus, tmp_path_factory):
 @pytest.fixture(scope="module")
 def swept(corpus, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
-    grid = sweep.grid(Experiment("lda"), ["lda"], {"ridge": "0.01,10", "mean_window": "2,64"})
-    return folder, sweep.sweep(grid, corpus, folder, Workspace())
+    grid = points(Experiment("lda"), ["lda"], {"ridge": "0.01,10", "mean_window": "2,64"})
+    sweep(grid, corpus, folder, Workspace())
+    return folder, runs_in(folder)
 
 
 def test_the_tables_hold_the_runs_own_numbers(run):
@@ -147,7 +150,7 @@ def test_chromium_shows_the_report_of_a_real_run(real_data, tmp_path):
 
 def test_runs_are_paired_only_on_the_same_test_trials(run, corpus, swept, tmp_path):
     settings = {"ridge": 0.01, "mean_window": 2}
-    same = swept[1][0].run
+    same = swept[1][0]
     fewer = trained(corpus, tmp_path / "fewer", "lda", settings=settings, test_subjects=("1",))
     # The same subjects, trial numbers and labels, in other files.
     others = trained(planted("C4", classes=CLASSES), tmp_path / "others", "lda", settings=settings)
@@ -159,15 +162,24 @@ def test_runs_are_paired_only_on_the_same_test_trials(run, corpus, swept, tmp_pa
 
 
 def test_the_command_reports_a_sweep_with_a_heat_map_and_corrected_tests(swept):
-    folder, entries = swept
+    folder, runs = swept
     command = [sys.executable, "-m", "launch.report", str(folder), "--figures="]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stderr == ""
     assert "lda mean_window=64 ridge=10" in done.stdout
     files = folder / "report-files"
     validation = [float(row["validation"]) for row in rows_of(files / "summary.csv")]
-    assert validation == [entry.run.results["validation_accuracy"] for entry in entries]
+    assert validation == [run.results["validation_accuracy"] for run in runs]
     assert f"<!-- {100 * validation[0]:.1f} -->" in (files / "heat-map.svg").read_text(encoding="utf-8")
+    record = json.loads((folder / "sweep.json").read_text())
+    assert f"tested once, scores {record['accuracy']:.1%}" in (folder / "report.html").read_text(
+        encoding="utf-8"
+    )
+    assert [row["winner"] for row in rows_of(files / "winners.csv")] == [
+        w["label"] for w in record["winners"]
+    ]
+    plotted = (files / "score-by-setting.svg").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in plotted for name in ("ridge", "mean_window"))
     tests = rows_of(files / "comparison.csv")
     assert len(tests) == 6
     lowest = min(tests, key=lambda row: float(row["McNemar p"]))
@@ -198,7 +210,7 @@ def test_folders_that_are_not_finished_runs_are_refused(run, tmp_path):
 
 
 def test_a_damaged_audit_is_named_and_does_not_cost_the_report(swept, tmp_path):
-    copy = Run(shutil.copytree(swept[1][0].run.path, tmp_path / "run"))
+    copy = Run(shutil.copytree(swept[1][0].path, tmp_path / "run"))
     (copy.path / "audit").mkdir()
     (copy.path / "audit" / "audit.json").write_text('{"format_version": 1}')
     write_report([copy], tmp_path / "report.html")

@@ -1,10 +1,14 @@
 """The Python API and the scikit-learn estimator, on simulated trials."""
 
+import inspect
 import pickle
+import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -19,6 +23,12 @@ from sklearn.preprocessing import FunctionTransformer
 
 import eegfuse
 from eegfuse import EEGFuseClassifier, InputError
+from eegfuse.api.preparation import EvaluationOptions, Options
+from eegfuse.evaluation.experiment import Experiment, prepare_data
+from eegfuse.runs.folder import Run
+from eegfuse.training.lanes import Lane, lane_inputs
+from tests import toys
+from tests.commands import succeed
 from tests.decoding_tools import (
     CHANNELS,
     CLASSES,
@@ -195,6 +205,98 @@ def test_the_pure_functions_train_under_vmap():
     assert (np.array(CLASSES)[np.argmax(probabilities[1], axis=1)] == NEW_Y).all()
 
 
+def test_help_names_every_option():
+    for function, options in [
+        (eegfuse.train, Options),
+        (eegfuse.evaluate, EvaluationOptions),
+        (eegfuse.sweep, EvaluationOptions),
+        (eegfuse.pure, None),
+        (EEGFuseClassifier, None),
+    ]:
+        names = [*inspect.signature(function).parameters, *getattr(options, "__annotations__", ())]
+        assert [
+            name for name in names if not re.search(rf"`{name}`|{name}( \(.*\))?:", function.__doc__)
+        ] == []
+        assert "Example:" in function.__doc__
+
+
+@pytest.mark.usefixtures("toy_methods")
+def test_the_command_evaluate_and_pure_give_the_same_predictions(tmp_path):
+    """The method stops early on a validation split, and trains in two stages."""
+    flags = toys.write_recordings(tmp_path / "data")
+    succeed("train", "--model=staged", "--seeds=2", "--noreport", f"--workdir={tmp_path / 'run'}", *flags)
+    expected = Run(tmp_path / "run").predictions()
+    corpus = eegfuse.open_recordings(tmp_path / "data", classes={"1": "left", "2": "right"})
+    result = eegfuse.evaluate(corpus, model="staged", seeds=2, window=(0, 1))
+    np.testing.assert_allclose(result.probabilities, expected.probabilities, atol=1e-6)
+    assert result.table.to_dict("index") == Run(tmp_path / "run").results["subjects"]
+
+    trials, *_, inputs, _ = prepare_data(Experiment("staged", window=(0, 1)), corpus)
+    train, test = ((trials.subjects == "2") & (trials.sessions == name) for name in ("1", "2"))
+    f = eegfuse.pure("staged", channels=toys.CHANNELS, sfreq=toys.SFREQ, seconds=1, classes=toys.CLASSES)
+    first, second = f.keys("subject 2", 1)
+    start = f.calibrate(f.init(first, inputs), inputs[train], trials.labels[train])
+    traced = jax.jit(jax.vmap(lambda key, y: f.apply(f.fit(start, key, inputs[train], y), inputs[test])))
+    own = expected.probabilities[(expected.subjects == "2") & (expected.seeds == 1)]
+    np.testing.assert_allclose(traced(second[None], trials.labels[train][None])[0], own, atol=1e-4)
+
+
+def test_pure_gives_a_lane_the_engine_s_own_groups_and_validation_trials():
+    f = eegfuse.pure("ccnn", channels=CHANNELS, sfreq=SFREQ, seconds=2, classes=CLASSES)
+    labels, rows = np.repeat([0, 1], 16), np.arange(32)
+    lane = Lane("a fold", 3, rows, labels, rows % 3, rows[:0])
+    chex.assert_trees_all_equal(
+        f._lane(f.keys("a fold", 3)[1], X, labels, 10 * (rows % 3)), lane_inputs(lane, f.method)
+    )
+    plain = eegfuse.pure(OWN, channels=CHANNELS, sfreq=SFREQ, seconds=2, classes=CLASSES)
+    with pytest.raises(InputError, match="switch it on"):
+        plain.fit({}, f.keys()[1], X, labels, mixup=0.2)
+
+
+def test_evaluate_pretrains_the_same_in_memory_and_in_a_folder_that_knows_the_module(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    both = np.concatenate([X, NEW_X]), np.concatenate([Y, NEW_Y])
+    options = {
+        "model": OWN,
+        "sfreq": SFREQ,
+        "subjects": np.tile([1, 2], 32),
+        "folds": 2,
+        "pretrain": "others",
+    }
+    in_memory = eegfuse.evaluate(*both, **options)
+    assert not any(tmp_path.iterdir())
+    assert (in_memory.labels == both[1][in_memory.trials]).all()
+    assert not np.allclose(
+        in_memory.probabilities, eegfuse.evaluate(*both, **options | {"pretrain": None}).probabilities
+    )
+    on_disk = eegfuse.evaluate(*both, workdir="run", **options)
+    np.testing.assert_allclose(on_disk.probabilities, in_memory.probabilities, atol=1e-6)
+    before = toys.contents(tmp_path)
+    assert eegfuse.evaluate(*both, workdir="run", **options).accuracy == on_disk.accuracy
+    with pytest.raises(InputError, match="data files differ"):
+        eegfuse.evaluate(2 * both[0], both[1], workdir="run", **options)
+    with pytest.raises(InputError, match="your own model Power"):
+        eegfuse.load("run", 1)
+    monkeypatch.setattr(jnp, "log", jnp.log1p)  # as if the module had been edited
+    with pytest.raises(InputError, match="another network"):
+        eegfuse.evaluate(*both, workdir="run", **options)
+    assert toys.contents(tmp_path) == before
+
+
+def test_one_s_own_module_is_swept_without_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    space = {"learning_rate": "1e-7..0.1", "weight_decay": [0.0, 1e-3]}
+    search = eegfuse.sweep(X, Y, model=OWN, sfreq=SFREQ, folds=2, space=space, points=9, halving=True)
+    assert search.accuracy == search.table["accuracy"].mean() > 0.9
+    assert all(settings["learning_rate"] > 1e-3 for settings in search.winners.values())
+    assert (len(search.points), search.points["folds_won"].sum(), search.points["trained"].mean()) == (
+        9,
+        2,
+        0.5,
+    )
+    assert not any(tmp_path.iterdir())
+
+
 def test_the_estimator_clones_pickles_and_takes_text_labels():
     settings = {"ridge": 0.1}
     estimator = EEGFuseClassifier(**LDA, settings=settings)
@@ -253,14 +355,19 @@ def test_the_estimator_runs_in_a_moabb_evaluation(tmp_path, monkeypatch, return_
 
     class PlantedDataset(FakeDataset):
         def _get_single_subject_data(self, subject):
-            return {str(day): {"0": raw_of(simulated(day, names=names))} for day in range(2)}
+            days = {str(day): simulated(day, names=names) for day in range(2)}
+            early = {
+                day: [e._replace(sample=e.sample - SFREQ) for e in each.events] for day, each in days.items()
+            }
+            return {day: {"0": raw_of(replace(each, events=early[day]))} for day, each in days.items()}
 
     dataset = PlantedDataset(names, n_sessions=2, n_runs=1, n_subjects=1, channels=CHANNELS)
+    dataset.interval = [1, 3]  # as in 2a, the event marks the start of the trial and not the cue
     paradigm = LeftRightImagery(tmax=2, resample=SFREQ)
     evaluation = CrossSessionEvaluation(
         paradigm, [dataset], overwrite=True, hdf5_path=str(tmp_path), return_epochs=return_epochs
     )
-    estimator = EEGFuseClassifier("fbcsp", sfreq=SFREQ, channels=CHANNELS)
+    estimator = EEGFuseClassifier("fbcsp", sfreq=SFREQ, channels=CHANNELS, window=(0.25, 1.75))
     results = evaluation.process({"eegfuse": make_pipeline(estimator)})
     assert len(results) == 2
     assert (results["score"] > 0.95).all()

@@ -155,6 +155,19 @@ def test_shuffled_labels_keep_the_class_counts_of_every_test_set(protocol):
         assert sorted(first[fold.test]) == sorted(trials.labels[fold.test])
 
 
+@pytest.mark.parametrize("protocol", sorted(set(PROTOCOLS) - {"pooled_windows"}))
+def test_the_windows_of_one_file_stay_on_one_side(protocol):
+    for seed, files in enumerate(DATASETS[:4]):
+        trials = files.take(
+            np.repeat(np.arange(len(files)), np.random.default_rng(seed).integers(1, 5, len(files)))
+        )
+        for fold in (with_selection(fold, trials) for fold in split(trials, protocol)):
+            sides = [set(trials.origins[rows]) for rows in (fold.train, fold.selection, fold.test)]
+            assert all(sides)
+            assert sum(map(len, sides)) == len(set.union(*sides))
+            assert len(fold.test) == np.isin(trials.origins, list(sides[2])).sum()
+
+
 ONE_RUN = random_trials(0, sessions=1, runs=1)
 ONE_CLASS_FIRST = DATASETS[0].take(np.flatnonzero((DATASETS[0].sessions != "T") | (DATASETS[0].labels == 0)))
 
@@ -178,6 +191,11 @@ ONE_CLASS_FIRST = DATASETS[0].take(np.flatnonzero((DATASETS[0].sessions != "T") 
         (ONE_RUN, ("kfold", None, None, ["T"]), "--test_sessions applies to"),
         (ONE_RUN, ("sessions", None, None, ["5"]), "names 5; the data has T"),
         (ONE_RUN, ("sessions", None, None, ["T"]), "no session to train on"),
+        (
+            ONE_RUN.take(np.repeat(np.unique(ONE_RUN.labels, return_index=True)[1], 9)),
+            ("kfold",),
+            "several files",
+        ),
         (ONE_CLASS_FIRST, ("holdout",), "fewer than two classes"),
     ],
 )

@@ -3,17 +3,20 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import chex
 import numpy as np
 import pytest
 from sklearn.metrics import cohen_kappa_score
 
+import eegfuse
+from eegfuse import provenance
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.runs import checkpoints, results
-from eegfuse.runs.folder import Run
-from eegfuse.runs.train import Workspace, train, train_together
+from eegfuse.runs.folder import Run, default_workdir
+from eegfuse.runs.train import Cohort, Workspace, train
 from eegfuse.training.runtime.placement import Execution
 from tests.toys import CLASSES, contents, corpus_of, recordings_of
 
@@ -108,9 +111,7 @@ def test_a_refused_experiment_leaves_no_folder(tmp_path):
     with pytest.raises(InputError, match="--folds"):
         train(replace(STAGED, folds=3), CORPUS, tmp_path / "run", Workspace())
     with pytest.raises(InputError, match="may differ in"):
-        train_together(
-            {tmp_path / "a": STAGED, tmp_path / "b": replace(STAGED, band=(8, 30))}, CORPUS, Workspace()
-        )
+        Cohort({tmp_path / "a": STAGED, tmp_path / "b": replace(STAGED, band=(8, 30))}, CORPUS, Workspace())
     assert not any(tmp_path.iterdir())
 
 
@@ -164,7 +165,7 @@ def test_a_failed_lane_is_named_and_left_out_of_the_figures(finished, tmp_path):
         train(replace(STAGED, settings={"learning_rate": 1e38}), CORPUS, tmp_path / "all", Workspace())
 
 
-def test_cached_trials_spare_reading_and_a_damaged_cache_is_rebuilt(finished, tmp_path):
+def test_cached_trials_spare_reading_and_a_damaged_cache_is_rebuilt(finished, tmp_path, monkeypatch):
     reads = []
     corpus = replace(CORPUS, read=lambda: reads.append(1) or iter(RECORDINGS), source={"name": "toy"})
 
@@ -177,4 +178,103 @@ def test_cached_trials_spare_reading_and_a_damaged_cache_is_rebuilt(finished, tm
     (cached,) = (tmp_path / "trials").iterdir()
     cached.write_bytes(cached.read_bytes()[:1000])
     assert reads_after("third") == (2, True)
-    assert reads_after("fourth", replace(STAGED, band=(8, 30))) == (3, False)
+    monkeypatch.setattr(provenance, "_SOURCE", "edited")
+    assert reads_after("edited") == (3, True)
+    monkeypatch.setitem(provenance.versions(), "scipy", "99")
+    assert reads_after("upgraded") == (4, True)
+    assert reads_after("fourth", replace(STAGED, band=(8, 30))) == (5, False)
+    assert len(list((tmp_path / "trials").iterdir())) == 1  # of simulated trials, only the latest stay
+
+
+def edited(path, change):
+    stored = json.loads(path.read_text())
+    change(stored)
+    path.write_text(json.dumps(stored))
+
+
+def as_release_0_1(folder):
+    """Takes from a run folder what that release did not write."""
+
+    def strip(settings):
+        del settings["made_by"], settings["split"], settings["network"]
+        del settings["experiment"]["test_sessions"], settings["method"]["label_smoothing"]
+
+    edited(folder / "settings.json", strip)
+    edited(
+        folder / "results.json",
+        lambda r: r.update(backend="tpu", versions={"eegfuse": "0.1.0"}) or r.pop("code"),
+    )
+
+
+def test_a_finished_run_of_other_code_says_so_and_keeps_its_backend_and_versions(finished, copy):
+    assert "OTHER CODE" not in results.table(finished.results)
+    as_release_0_1(copy)
+    before = contents(copy)
+    (copy / "predictions.csv").unlink()
+    run = train(STAGED, CORPUS, copy, Workspace())
+    assert contents(copy) == before
+    assert (
+        f"OTHER CODE made these stored results (eegfuse 0.1.0, now {eegfuse.__version__})"
+        in results.table(run.results)
+    )
+
+
+def test_a_run_that_other_code_finishes_says_so_for_good(copy, monkeypatch):
+    shutil.rmtree(copy / "checkpoints" / Run(copy).lanes[0].folder)
+    monkeypatch.setitem(provenance.versions(), "optax", "99")
+    stored = train(STAGED, CORPUS, copy, Workspace()).results
+    assert stored["versions"]["optax"].endswith(", 99")
+    assert [text for text in stored["caveats"] if text.startswith("MIXED CODE") and ", 99" in text]
+
+
+def test_a_run_is_not_finished_on_trials_that_other_code_cuts_differently(copy):
+    shutil.rmtree(copy / "checkpoints" / Run(copy).lanes[0].folder)
+    before = contents(copy)
+    shifted = [replace(each, events=each.events[1:]) for each in RECORDINGS]
+    with pytest.raises(InputError, match="cut or split the trials differently"):
+        train(STAGED, replace(CORPUS, read=lambda: iter(shifted)), copy, Workspace())
+    assert contents(copy) == before
+
+
+def test_a_setting_that_a_stored_run_lacks_counts_as_what_its_release_did(copy):
+    as_release_0_1(copy)
+    with pytest.raises(InputError, match=r"label_smoothing was 0.0, now 0.1.*add --set label_smoothing=0.0,"):
+        train(replace(STAGED, settings={"label_smoothing": 0.1}), CORPUS, copy, Workspace())
+    with pytest.raises(InputError, match="test_sessions was None"):
+        train(replace(STAGED, test_sessions=("1",)), CORPUS, copy, Workspace())
+    with_sidecar = replace(CORPUS, checksums={"a.edf": "1", "a.tsv": "7"}, sidecars=frozenset({"a.tsv"}))
+    assert train(STAGED, with_sidecar, copy, Workspace()).results["backend"] == "tpu"
+    edited(copy / "settings.json", lambda settings: settings["method"].pop("filters"))
+    with pytest.raises(InputError, match="filters was None, now 4"):
+        train(STAGED, CORPUS, copy, Workspace())
+
+
+def test_later_flags_and_settings_change_the_default_folder_only_when_used():
+    stored = Run(Path(__file__).parents[1] / "stored" / "v1" / "run")
+    corpus = replace(
+        CORPUS, **{key: stored.settings["data"][key] for key in ("name", "classes", "checksums")}
+    )
+    then = provenance.digest(
+        {part: stored.settings[part] for part in ("experiment", "method", "data", "pretraining")}
+    )
+    assert default_workdir(stored.experiment, corpus).name.endswith(then[:6])
+    assert not default_workdir(replace(stored.experiment, test_sessions=("1",)), corpus).name.endswith(
+        then[:6]
+    )
+
+
+def test_branches_are_scored_and_lanes_that_guess_are_named(finished, copy):
+    assert (finished.results["branches"], finished.results["guessing_lanes"]) == ({}, [])
+    for number, lane in enumerate(finished.lanes):
+
+        def change(record, guesses=number == 1):
+            rows = np.array(record["probabilities"])
+            record["branches"] = {"same": rows.tolist(), "contrary": (1 - rows).tolist()}
+            record["train_accuracy"] = 0.58 if guesses else record["train_accuracy"]
+
+        edited(copy / "checkpoints" / lane.folder / "final" / "lane.json", change)
+    (copy / "results.json").unlink()
+    stored, accuracy = train(STAGED, CORPUS, copy, Workspace()).results, finished.results["accuracy"]
+    assert stored["branches"] == pytest.approx({"same": accuracy, "contrary": 1 - accuracy})
+    assert f"Each branch alone: same {accuracy:.1%}" in results.table(stored)
+    assert results.table(stored).endswith("own training trials: subject 2, seed 0 (58%).")

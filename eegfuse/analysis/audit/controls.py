@@ -14,7 +14,7 @@ from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import WITH_FOLDS
-from eegfuse.evaluation.trial_cache import digest
+from eegfuse.provenance import digest
 from eegfuse.runs import folder, pretraining
 from eegfuse.runs.folder import Run
 from eegfuse.runs.train import Workspace, train
@@ -58,7 +58,7 @@ def audit(
         if changed == experiment:
             return own
         workspace.say(f"Audit: {name}")
-        identity = folder.identity_of(changed, corpus, pretraining.pretraining_identity(source))
+        identity = folder.naming_identity(changed, corpus, pretraining.pretraining_identity(source))
         path = run.path / "audit" / f"{name}-{digest(identity)[:6]}"
         return Scored(train(changed, corpus, path, workspace, source), name)
 
@@ -96,6 +96,7 @@ def audit(
         findings.on_the_run(own),
         *(_attempt(*check) for check in checks.items()),
         findings.on_leaks(own, leaks),
+        findings.on_order(leaks),
     ]
     result = Audit(found, run.results["chance"], own.conditions, leaks.copies | leaks.overlaps, savings)
     if processes.is_leader():

@@ -16,6 +16,7 @@ from eegfuse.wording import counted
 
 RUN, EYES, MOTOR = "the run itself", "electrodes beside the eyes", "motor electrodes, 8-30 Hz"
 BEFORE_CUE, SHUFFLED, SHARED = "before the cue", "shuffled labels", "signal on both sides of the split"
+ORDER = "order of the classes"
 
 # Stricter than usual: there are several controls, and cross-validated scores vary more than coin tosses.
 _LEVEL = 0.01
@@ -50,6 +51,7 @@ class Audit:
             SHARED: "The score cannot be trusted: test signal was also trained on.",
             RUN: chance,
             EYES: "Most of the score can be had from eye or face movements, without motor imagery.",
+            ORDER: "The score may come from slow drifts: the classes were recorded in blocks.",
             BEFORE_CUE: "Part of the score may not come from the task: the class shows before the cue.",
             SHUFFLED: "The score did not pass the test against shuffled labels.",
             MOTOR: "Most of the score rests on something other than motor rhythms.",
@@ -159,6 +161,19 @@ def on_leaks(run: Scored, leaks: Leaks) -> Finding:
     return Finding(
         SHARED, "ok", f"None of the {leaks.n_test:,} test {unit}s repeats or overlaps a training one."
     )
+
+
+def on_order(leaks: Leaks) -> Finding:
+    if not leaks.blocks:
+        return Finding(ORDER, "ok", "Every subject's classes are mixed in time.")
+    subject, (changes, expected) = next(iter(leaks.blocks.items()))
+    text = (
+        f"The classes of {counted(len(leaks.blocks), 'subject')} come in blocks: for subject {subject} the "
+        f"class changes {counted(changes, 'time')}, and in a random order about {expected:.0f}. A model can "
+        "then tell them apart by slow drifts. If files are just listed class by class, make sure that they "
+        "were not recorded so."
+    )
+    return Finding(ORDER, "WARNING", text)
 
 
 def _learnt(run: Scored) -> bool:

@@ -1,4 +1,4 @@
-"""Test trials whose signal is also on the training side of their fold."""
+"""What gives a test trial away: its signal on the training side, or its class in the order of trials."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _BAND = (2.0, 45.0)  # Hz: above drifts, below mains hum
 _MOST_COEFFICIENTS = 1024
 _ALIKE = 0.9  # unrelated trials correlate within about 0.1
 _BLOCK = 512
+_STANDARD_ERRORS = 3  # so that a random order is rarely taken for blocks, even among many subjects
 
 
 class Leaks(NamedTuple):
@@ -26,13 +27,14 @@ class Leaks(NamedTuple):
     # Each maps a test trial to one training trial, both as "subject S trial N".
     copies: dict[str, str]
     overlaps: dict[str, str]  # their windows share samples, or are pieces of one trial
+    blocks: dict[str, tuple[int, float]]  # see `class_blocks`
 
 
 def find_leaks(run: Run, corpus: Corpus) -> Leaks:
     # Unfiltered, because a filter mixes a copy with whatever lies around it.
     raw = replace(run.preprocessing, bands=(), notch=0.0, standardise=False)
     trials, pieces = cut_trials(corpus, raw), 1
-    starts = _cue_times(corpus, trials)
+    starts, blocks = _cue_times(corpus, trials), class_blocks(trials)
     if run.experiment.protocol == "pooled_windows":
         pieces = trials.signal.shape[2] // run.layout.n_samples
         trials, starts = split_into_windows(trials, run.layout.n_samples), np.repeat(starts, pieces)
@@ -46,7 +48,20 @@ def find_leaks(run: Run, corpus: Corpus) -> Leaks:
         return {name(test): name(train) for test, train in sorted(pairs.items())}
 
     n_test = len(np.unique(np.concatenate([fold.test for fold in folds])))
-    return Leaks(n_test, named(copies(trials, folds)), named(_overlaps(starts, length, folds)))
+    return Leaks(n_test, named(copies(trials, folds)), named(_overlaps(starts, length, folds)), blocks)
+
+
+def class_blocks(trials: Trials) -> dict[str, tuple[int, float]]:
+    """For each subject whose classes come in blocks: how often the class changes, and how often it should."""
+    firsts = np.sort(np.unique(trials.origins, return_index=True)[1])
+    found = {}
+    for subject in trials.subject_names:
+        labels = trials.labels[firsts[trials.subjects[firsts] == subject]]
+        share = 1 - np.square(np.bincount(labels) / len(labels)).sum()  # of changes, in a random order
+        changes, expected = np.count_nonzero(np.diff(labels)), len(labels) * share
+        if changes < min(expected / 2, expected - _STANDARD_ERRORS * np.sqrt(expected * (1 - share))):
+            found[subject] = int(changes), float(expected)
+    return found
 
 
 def copies(trials: Trials, folds: Sequence[Fold]) -> dict[int, int]:

@@ -1,6 +1,5 @@
 """The report on one run or several."""
 
-import csv
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,19 +9,28 @@ from eegfuse.analysis.audit.findings import Audit
 from eegfuse.analysis.comparison import comparison_table, paired_groups
 from eegfuse.analysis.explain.maps import Maps
 from eegfuse.analysis.page import Block, Remark, Section, write_page
-from eegfuse.analysis.report import figures
+from eegfuse.analysis.report import figures, search
 from eegfuse.analysis.scores import Scored
+from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.errors import InputError
-from eegfuse.files import restore_cell
+from eegfuse.runs import ranking, results
 from eegfuse.runs.folder import Run
-from eegfuse.runs.sweep import Entry, nested_accuracy
+from eegfuse.runs.ranking import runs_in
 from eegfuse.wording import counted
+
+__all__ = ["report_sections", "runs_in", "write_report"]
 
 _RUNS_WITH_FIGURES = 4
 
 
 def write_report(runs: Sequence[Run], out: Path, formats: Sequence[str] = ()) -> None:
-    """Writes the page `out`, and beside it a folder of its tables and figures: SVG, and any `formats`."""
+    """Writes one HTML page on finished runs, and beside it a folder of its tables and figures.
+
+    Args:
+        runs: the runs to show and compare.
+        out: the page's path.
+        formats: `"pdf"` or `"png"`, for figures in those formats beside SVG.
+    """
     scored = scores.named(runs)
     datasets = ", ".join(dict.fromkeys(run.results["dataset"] for run in runs))
     subject = scored[0].label if len(runs) == 1 else counted(len(runs), "run")
@@ -32,12 +40,17 @@ def write_report(runs: Sequence[Run], out: Path, formats: Sequence[str] = ()) ->
 def report_sections(runs: Sequence[Scored], formats: Sequence[str] = ()) -> list[Section]:
     formats = list(dict.fromkeys(["svg", *formats]))
     groups = paired_groups(runs)
-    sections = [Section("Summary", _summary(runs, groups, formats))]
-    if len(runs) > 1:
-        sections.append(Section("Comparison", _comparison(groups, formats)))
+    record = search.record_of(runs)
+    sections = [Section("Search", search.blocks(record, formats))] if record else []
+    # After halving, the runs are the winners of different folds, which cannot be compared.
+    halved = bool(record and ranking.is_halved(record))
+    if not halved:
+        sections.append(Section("Summary", _summary(runs, groups, formats)))
+    if len(runs) > 1 and not halved:
+        sections.append(Section("Comparison", _comparison(groups, formats, refitted=bool(record))))
     for number, run in enumerate(runs, 1):
         prefix, owner = (f"run{number}-", f" of {run.label}") if len(runs) > 1 else ("", "")
-        drawn = number <= _RUNS_WITH_FIGURES
+        drawn = number <= _RUNS_WITH_FIGURES and not halved
         parts = {
             "Audit": _audit(run, prefix, formats),
             "Details": _details(run, prefix, formats if drawn else ()),
@@ -45,23 +58,6 @@ def report_sections(runs: Sequence[Scored], formats: Sequence[str] = ()) -> list
         }
         sections += [Section(title + owner, blocks, not drawn) for title, blocks in parts.items() if blocks]
     return sections
-
-
-def runs_in(path: Path) -> list[Run]:
-    """The run in a folder, or the runs of a sweep from the best validation score down."""
-    if not (path / "ranking.csv").is_file():
-        if not (path / "settings.json").exists() and any(path.glob("*/settings.json")):
-            raise InputError(f"{path} is not a run or a finished sweep. Name the runs in it: {path / '*'}")
-        return [Run(path)]
-    try:
-        with (path / "ranking.csv").open(encoding="utf-8-sig", newline="") as file:
-            runs = [Run(path / restore_cell(row["folder"] or "")) for row in csv.DictReader(file)]
-    except (OSError, ValueError, KeyError, csv.Error):
-        runs = []
-    if not runs:
-        raise InputError(f"Cannot read {path / 'ranking.csv'}. Repeat the sweep's command to write it again.")
-    # A grid point in which every lane failed has no results.
-    return [run for run in runs if run.has_results or not run.exists] or runs
 
 
 def _summary(
@@ -72,6 +68,8 @@ def _summary(
         labels = [run.label for run in runs if caveat in run.run.results["caveats"]]
         scope = "" if len(labels) == len(runs) else f" ({'; '.join(labels)})"
         blocks.append(Remark(caveat + scope, "warning"))
+    notes = (text for run in runs for text in results.other_code(run.run.results))
+    blocks += map(Remark, dict.fromkeys(notes))
     for run in runs:
         with suppress(InputError):  # the audit's own section says what is wrong
             if (audit := Audit.of(run.run)) and audit.warnings:
@@ -84,7 +82,7 @@ def _summary(
     return [*blocks, scores.time_table(runs)]
 
 
-def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str]) -> list[Block]:
+def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str], *, refitted: bool) -> list[Block]:
     blocks: list[Block | None] = []
     if len(groups) > 1:
         listed = " ".join(f"[{'; '.join(run.label for run in group)}]" for group in groups)
@@ -94,24 +92,25 @@ def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str]) -> l
         swept = len(group) > 1 and all("folds" in run.run.results for run in group)
         if swept or len(group) > 3:
             blocks.append(figures.heat_map(group, f"heat-map{_suffix(number, groups)}", formats))
-        if swept and len({tuple(run.run.results["folds"]) for run in group}) == 1:
-            nested = nested_accuracy([Entry(run.label, run.run) for run in group])
+        if swept and not refitted and len({tuple(run.run.results["folds"]) for run in group}) == 1:
+            nested = search.nested_accuracy(group)
             text = f"Test accuracy when each fold picks its own winner by validation score: {nested:.1%}."
             blocks.append(Remark(f"{text} {scores.joint_conditions(group)}"))
     return [block for block in (*blocks, comparison_table(groups)) if block is not None]
 
 
 def _details(run: Scored, prefix: str, formats: Sequence[str]) -> list[Block]:
-    blocks: list[Block | None] = [
-        Remark(f"The {lane['fold']} fit with seed {lane['seed']} failed: {lane['reason']}", "warning")
-        for lane in run.run.results["failed_lanes"]
-    ]
+    blocks: list[Block | None] = [Remark(text, "warning") for text in results.lane_remarks(run.run.results)]
+    if branches := run.run.results.get("branches"):
+        rows = [Row(pair, run.conditions) for pair in (*branches.items(), ("fused", run.accuracy))]
+        columns = [Column("branch"), Column("accuracy", ".1%")]
+        blocks.append(Table(f"{prefix}branches", "Each branch alone", columns, rows))
     blocks += [scores.subject_table(run, f"{prefix}subjects"), scores.class_table(run, f"{prefix}classes")]
     if formats:
         blocks.append(figures.confusion_and_roc(run, f"{prefix}confusion-and-roc", formats))
         blocks.append(figures.learning_curves(run, f"{prefix}learning-curves", formats))
     else:
-        blocks.append(Remark(f"For its figures: python -m launch.report {run.run.path}"))
+        blocks.append(Remark(f"For its figures: eegfuse report {run.run.path}"))
     blocks += [
         scores.subject_and_class_table(run, f"{prefix}subjects-and-classes"),
         scores.confusion_table(run, f"{prefix}confusion"),

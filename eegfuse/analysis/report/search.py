@@ -1,0 +1,105 @@
+"""The part of a report on a sweep as a whole."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from eegfuse.analysis.drawing import GREY, WIDTH, canvas, colour, rendered, short
+from eegfuse.analysis.page import Block, Picture, Remark
+from eegfuse.analysis.scores import Scored, setting_text
+from eegfuse.analysis.tables import Column, Row, Table
+from eegfuse.errors import InputError
+from eegfuse.runs import ranking, results
+from eegfuse.runs.points import is_logarithmic
+
+Record = Mapping[str, Any]
+
+
+def record_of(runs: Sequence[Scored]) -> Record | None:
+    """The record of the sweep that `runs` stand for, if they do."""
+    paths = {run.run.path.resolve() for run in runs}
+    for folder in runs[0].run.path.resolve().parents[:2]:
+        with suppress(InputError):
+            if (record := ranking.read(folder)) and {
+                run.path.resolve() for run in ranking.runs_in(folder)
+            } == paths:
+                return record
+    return None
+
+
+def blocks(record: Record, formats: Sequence[str]) -> list[Block]:
+    conditions = " ".join([f"{record['dataset']}, protocol {record['protocol']}.", *record["caveats"]])
+    headline = (
+        f"Each fold's own winner, refitted on all its training trials and tested once, scores "
+        f"{record['accuracy']:.1%} (chance {record['chance']:.1%}). Report this figure."
+    )
+    subjects = [
+        Row([name, own["n_trials"], own["accuracy"], own["kappa"], own["chance"]], conditions)
+        for name, own in record["subjects"].items()
+    ]
+    by_subject = [
+        Column("subject"), Column("trials", ","), Column("accuracy", ".1%"), Column("kappa", ".3f"),
+        Column("chance", ".1%"),
+    ]  # fmt: skip
+    winners = [Row([w["fold"], w["label"], w["validation_accuracy"]], conditions) for w in record["winners"]]
+    by_fold = [Column("fold"), Column("winner"), Column("validation", ".1%")]
+    picture = score_by_setting(record, conditions, formats)
+    return [
+        *(Remark(text, "warning") for text in (*record["caveats"], *results.lane_remarks(record))),
+        Remark(headline),
+        *([picture] if picture else []),
+        Table("winners", "Winners", by_fold, winners, folded=len(winners) > 30),
+        Table(
+            "winners-by-subject",
+            "Refitted winners by subject",
+            by_subject,
+            subjects,
+            folded=len(subjects) > 30,
+        ),
+    ]
+
+
+def score_by_setting(record: Record, conditions: str, formats: Sequence[str]) -> Picture | None:
+    """A panel for each setting that varies; None if none does."""
+    points = [point for point in record["points"] if point["validation_accuracy"] is not None]
+    settings = [{"model": point["model"], **point["settings"]} for point in points]
+    varied = [
+        key
+        for key in dict.fromkeys(key for own in settings for key in own)
+        if len({setting_text(own[key]) for own in settings if key in own}) > 1
+    ]
+    if not varied:
+        return None
+    n_columns = min(3, len(varied))
+    n_rows = -(-len(varied) // n_columns)
+    with canvas(WIDTH, 0.4 + 2.1 * n_rows) as figure:
+        for place, key in enumerate(varied, 1):
+            axes = figure.add_subplot(n_rows, n_columns, place, xlabel=key, ylabel="validation accuracy (%)")
+            having = [(own[key], point) for own, point in zip(settings, points, strict=True) if key in own]
+            values: list[Any] = [value for value, _ in having]
+            if not all(type(value) in (int, float) for value in values):
+                values = [short(setting_text(value), 12) for value in values]
+                axes.margins(x=0.25)
+            elif is_logarithmic(key, min(values), max(values)):
+                axes.set_xscale("log")
+            scores = [100 * point["validation_accuracy"] for _, point in having]
+            axes.scatter(
+                values, scores, 18, [colour(1) if point["folds_won"] else GREY for _, point in having]
+            )
+        contents = rendered(figure, conditions, formats)
+    note = "A dot is a point's mean over folds; orange ones won a fold."
+    if ranking.is_halved(record):
+        note += f" Scores are after {record['rounds'][0]:.0%} of the epochs, which every point had."
+    return Picture("score-by-setting", "Validation accuracy by setting", contents, note)
+
+
+def nested_accuracy(runs: Sequence[Scored]) -> float:
+    """The mean test accuracy when each fold picks among `runs` by validation score, without a refit."""
+    by_fold: dict[str, list[dict[str, float]]] = {}
+    for run in sorted(runs, key=lambda run: run.label):  # ties must not follow the overall rank
+        for name, scores in run.run.results["folds"].items():
+            by_fold.setdefault(name, []).append(scores)
+    winners = [max(scores, key=lambda score: score["validation_accuracy"]) for scores in by_fold.values()]
+    return float(np.mean([winner["accuracy"] for winner in winners]))

@@ -1,0 +1,201 @@
+"""From the arguments of the Python API to an experiment and a corpus, as the command's flags give them."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypedDict
+
+import numpy as np
+
+from eegfuse.data.channels import select_channels
+from eegfuse.data.recording import Corpus, Recording
+from eegfuse.data.trials import Trials
+from eegfuse.decoding import arrays
+from eegfuse.decoding.arrays import Form, Signals
+from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment
+from eegfuse.evaluation.trial_cache import CutCorpus
+from eegfuse.runs.folder import Run
+from eegfuse.runs.pretraining import Origin
+from eegfuse.runs.train import Workspace
+from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.training.method import Method
+
+DEFAULT_MODEL = "eegfuse"
+
+_OF_TRIALS = ("subjects", "sessions", "runs")
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `train`, whose docstring describes them."""
+
+    model: str | Method
+    settings: Mapping[str, Any] | None
+    epochs: int | None
+    sfreq: float | None
+    channels: Sequence[str] | None
+    tmin: float
+    picks: Sequence[str] | str
+    window: tuple[float, float] | None
+    band: tuple[float, float] | None
+    align: bool | Literal["past"]
+    subjects: Any
+    sessions: Any
+    runs: Any
+
+
+class EvaluationOptions(Options, total=False):
+    """The keywords of `evaluate` and `sweep`."""
+
+    protocol: str | None
+    folds: int | None
+    test_subjects: Sequence[str | int] | None
+    test_sessions: Sequence[str | int] | None
+    seeds: int
+    pretrain: str | PathLike[str] | Corpus | None
+    workdir: str | PathLike[str] | None
+    tensorboard: bool
+    verbose: bool
+
+
+class Job(NamedTuple):
+    experiment: Experiment
+    corpus: Corpus
+    source: Origin | None  # of pretraining
+    workdir: Path
+    workspace: Workspace
+    classes: tuple[Any, ...]  # as the labels were given
+    form: Form | None  # of an array; None for recordings
+
+
+def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) -> Job:
+    """`allowed` is the class that lists the keywords."""
+    if unknown := [name for name in options if name not in allowed.__annotations__]:
+        raise InputError(
+            f"There is no keyword {unknown[0]}. A method's own go in settings={{'{unknown[0]}': ...}}."
+        )
+    corpus: Corpus
+    if isinstance(data, Corpus):
+        of_arrays = [name for name in ("sfreq", "channels", "tmin", *_OF_TRIALS) if name in options]
+        if given := ["labels"] * (labels is not None) + of_arrays:
+            raise InputError(
+                f"Recordings state their own {given[0]}: leave it out. picks chooses electrodes."
+            )
+        corpus, classes, form = data, data.classes, None
+    else:
+        signal, form = arrays.unpack(
+            data, options.get("sfreq"), options.get("channels"), options.get("tmin", 0)
+        )
+        names, ids = arrays.labels_of(data, labels)
+        classes = tuple(names.tolist())
+        corpus = _corpus_of(signal, form, ids, classes, options)
+    if options.get("protocol") == "pooled_windows":
+        raise InputError("pooled_windows leaks, and only `eegfuse train` offers it. Choose another protocol.")
+    pretrain, workdir = options.get("pretrain"), options.get("workdir")
+    if options.get("tensorboard") and workdir is None:
+        raise InputError("tensorboard=True writes into the run folder, so it needs a workdir.")
+    experiment = Experiment(
+        options.get("model", DEFAULT_MODEL),
+        dict(options.get("settings") or {}),
+        protocol=options.get("protocol"),
+        folds=whole("folds", options.get("folds"), 1),
+        test_subjects=_names(options.get("test_subjects")),
+        test_sessions=_names(options.get("test_sessions")),
+        seeds=whole("seeds", options.get("seeds", 1), 1) or 1,
+        epochs=whole("epochs", options.get("epochs"), 1),
+        channels=_names(options.get("picks")) or ("all",),
+        band=_pair("band", options.get("band")),
+        window=_pair("window", options.get("window")),
+        align=options.get("align") or False,
+        pretrain=pretrain.name if isinstance(pretrain, Corpus) else pretrain and str(pretrain),
+    )
+    workspace = Workspace(
+        verbose=bool(options.get("verbose")),
+        tensorboard=bool(options.get("tensorboard")),
+        memory={} if workdir is None else None,
+    )
+    path = Path(workdir or "memory").expanduser()
+    return Job(
+        experiment.completed_by(corpus), corpus, _source(pretrain, corpus), path, workspace, classes, form
+    )
+
+
+def method_of(model: str | Method, settings: Mapping[str, Any] | None, epochs: int | None) -> Method:
+    return Experiment(model, settings or {}, epochs=whole("epochs", epochs, 1)).method()
+
+
+def whole(name: str, value: Any, least: int) -> int | None:
+    if value is not None and not (isinstance(value, int | np.integer) and least <= value < 2**32):
+        raise InputError(f"{name} must be a whole number from {least}, got {value!r}.")
+    return None if value is None else int(value)
+
+
+def _names(values: Any) -> tuple[str, ...] | None:
+    return None if values is None else tuple(map(str, np.atleast_1d(np.array(values, object))))
+
+
+def _pair(name: str, values: Any) -> tuple[float, float] | None:
+    if values is None:
+        return None
+    try:
+        low, high = map(float, values)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} takes two numbers, got {values!r}.") from None
+    return low, high
+
+
+def _source(pretrain: Any, corpus: Corpus) -> Origin | None:
+    if pretrain is None or isinstance(pretrain, Corpus):
+        return pretrain
+    if isinstance(pretrain, str) and pretrain == "others":
+        return corpus
+    if not isinstance(pretrain, str | PathLike) or not Path(pretrain).expanduser().is_dir():
+        raise InputError(
+            "pretrain takes 'others', a run folder, or recordings such as eegfuse_datasets.load('hgd'); "
+            f"got {str(pretrain)[:60]!r}."
+        )
+    return Run(Path(pretrain).expanduser())
+
+
+def _corpus_of(
+    signal: Signals, form: Form, ids: np.ndarray, classes: Sequence[Any], options: Mapping[str, Any]
+) -> Corpus:
+    """An array as a corpus, in which each trial is filtered on its own and numbered by its position."""
+    count, names = len(ids), tuple(map(str, classes))
+    subjects, sessions, runs = (
+        arrays.one_for_each_trial(
+            [1] * count if options.get(key) is None else options[key], count, key
+        ).astype(str)
+        for key in _OF_TRIALS
+    )
+
+    def cut(wanted: Preprocessing) -> Trials:
+        channels = tuple(form.channels[row] for row in select_channels(form.channels, wanted.channels))
+        settled = replace(wanted, channels=channels, sfreq=float(wanted.sfreq or form.sfreq))
+        return Trials(
+            arrays.preprocessed(signal, form, settled), ids, subjects, sessions, runs,
+            np.arange(count), np.zeros(count, bool), settled.sfreq, channels, names,
+        )  # fmt: skip
+
+    def read() -> Iterator[Recording]:
+        for trial, subject in zip(signal, subjects.tolist(), strict=True):
+            yield Recording(trial, form.sfreq, form.channels, subject=subject)
+
+    hashes = {subject: hashlib.sha256() for subject in dict.fromkeys(subjects.tolist())}
+    for trial, subject in zip(signal, subjects.tolist(), strict=True):
+        hashes[subject].update(np.ascontiguousarray(trial).data)
+    checksums = {f"subject {subject}": each.hexdigest() for subject, each in hashes.items()}
+    described = [form, *(column.tolist() for column in (ids, subjects, sessions, runs))]
+    checksums["labels"] = hashlib.sha256(repr(described).encode()).hexdigest()
+    return CutCorpus(
+        "arrays",
+        read,
+        names,
+        form.after_cue,
+        "kfold",
+        checksums=checksums,
+        sidecars=frozenset({"labels"}),
+        cut=cut,
+    )

@@ -1,0 +1,145 @@
+"""Claiming a run folder, so that it holds the work of one experiment and names the code that did it."""
+
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, asdict, fields
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from eegfuse import provenance
+from eegfuse.data.recording import Corpus
+from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Data, Experiment
+from eegfuse.files import atomic_path, write_json
+from eegfuse.runs.folder import FORMAT_VERSION, RESULTS, SETTINGS, LaneRecord, Run, as_json, lane_folder_name
+from eegfuse.training.lanes import Lane
+
+_CHANGES_SHOWN = 4
+_USUAL_FLAGS = {field.name: field.default for field in fields(Experiment) if field.default is not MISSING}
+
+
+def this_code() -> dict[str, Any]:
+    """An entry of a run's `made_by`."""
+    return {
+        "code": provenance.fingerprint(),
+        "versions": provenance.versions(),
+        "backend": jax.default_backend(),
+    }
+
+
+def check_usable(path: Path, identity: Mapping[str, Any], experiment: Experiment, corpus: Corpus) -> None:
+    """Refuses a folder that holds anything but this same experiment. Changes nothing."""
+    try:  # one listing, as another process may be writing the settings now
+        names = [item.name for item in path.iterdir()] if path.is_dir() else []
+    except OSError as error:
+        raise InputError(f"Cannot use {path}: {error.strerror}. Choose another --workdir.") from error
+    if SETTINGS not in names:
+        if path.is_file() or any(not name.startswith(".") for name in names):
+            raise InputError(f"{path} exists and is not a run folder. Choose a new or empty --workdir.")
+        return
+    run = Run(path)
+    then = {part: run.settings[part] for part in identity}
+    then["experiment"] = (
+        as_json({k: _USUAL_FLAGS.get(k) for k in identity["experiment"]}) | then["experiment"]
+    )
+    if then["experiment"]["model"] == experiment.name:
+        then["method"] = as_json(experiment.method().completed(then["method"]))
+    if "made_by" not in run.settings:  # release 0.1 took no checksums of sidecars
+        unrecorded = {name: corpus.checksums[name] for name in corpus.sidecars}
+        for part in (part for part in ("data", "pretraining") if "checksums" in (then[part] or {})):
+            wanted = (identity[part] or {}).get("checksums", {})
+            known = {name: value for name, value in unrecorded.items() if name in wanted}
+            then[part] = then[part] | {"checksums": known | then[part]["checksums"]}
+    changes = _changes("run", then, identity)
+    if not changes:
+        return
+    remedy = "Repeat its command to resume it"
+    if changes == _changes("method", then["method"], identity["method"]) and run.made_by_other_code:
+        earlier = {k: v for k, v in then["method"].items() if identity["method"].get(k, v) != v}
+        flags = " ".join(f"--set {key}={_as_flag(value)}" for key, value in earlier.items())
+        remedy = f"It was made by other code, whose defaults may differ. To resume it, add {flags}"
+    raise InputError(
+        f"{path} holds a run with other settings ({'; '.join(changes[:_CHANGES_SHOWN])}). "
+        f"{remedy}, or choose another --workdir."
+    )
+
+
+def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Sequence[Lane]) -> dict[str, Any]:
+    """The part of settings.json that follows from the identity, by way of the code."""
+    trials = data.trials
+    records = [
+        LaneRecord(
+            lane_folder_name(lane), lane.fold, lane.seed,
+            *(list(dict.fromkeys(trials.subjects[rows].tolist())) for rows in (lane.train, lane.test)),
+        )._asdict()
+        for lane in lanes
+    ]  # fmt: skip
+    columns = [trials.numbers, trials.labels, *(rows for lane in lanes for rows in (lane.train, lane.test))]
+    return as_json(
+        {
+            "pretrain": experiment.pretrain,
+            "source": dict(corpus.source),
+            "simulated": corpus.simulated,
+            "preprocessing": asdict(data.preprocessing),
+            "layout": asdict(data.layout),
+            "lanes": records,
+            "split": provenance.digest([zlib.crc32(column.astype("<i8").tobytes()) for column in columns])[
+                :16
+            ],
+            "network": None if isinstance(experiment.model, str) else _network(experiment, data),
+        }
+    )
+
+
+def claim(path: Path, settings: Mapping[str, Any], data: Data, *, trains: bool) -> None:
+    """Records `settings` in a locked folder that `check_usable` has passed, if any lane is to be trained.
+
+    Lanes of other code are kept only if they had the same trials and folds.
+    """
+    run = Run(path)
+    begun = run.exists and any(path.glob("*/*/*/lane.json"))
+    if begun and run.settings.get("network") != settings["network"]:
+        raise InputError(f"{path} was trained with another network than this one. Choose another --workdir.")
+    if begun and (trains or not run.is_complete):
+        for part in ("layout", "lanes", "split"):
+            if run.settings.get(part, settings[part]) != settings[part]:
+                raise InputError(
+                    f"{path} was begun by other code, which cut or split the trials differently. Finish it "
+                    "with that code, or choose another --workdir."
+                )
+    if not trains:
+        return
+    made_by = run.made_by if begun else []
+    made_by = made_by if this_code() in made_by else [*made_by, this_code()]
+    write_json(path / SETTINGS, {"format_version": FORMAT_VERSION, **settings, "made_by": made_by})
+    (path / RESULTS).unlink(missing_ok=True)
+    if data.whiteners:
+        with atomic_path(path / "alignment.npz") as partial:
+            np.savez(partial, owners=list(data.whiteners), matrices=list(data.whiteners.values()))
+
+
+def _changes(name: str, old: Any, new: Any) -> list[str]:
+    if old == new:
+        return []
+    if name == "checksums" and old and new:
+        files = [file for file in old | new if old.get(file) != new.get(file)]
+        return [f"{len(files)} data files differ, {files[0]} among them"]
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [change for key in old | new for change in _changes(key, old.get(key), new.get(key))]
+    return [f"{name} was {str(old)[:60]}, now {str(new)[:60]}"]
+
+
+def _as_flag(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _network(experiment: Experiment, data: Data) -> str:
+    """A digest of what one's own model computes. Its name stays the same when it is edited."""
+    model = experiment.method().model(data.layout)
+    traced = jax.make_jaxpr(lambda key, inputs: model.init_with_output(key, inputs, train=True)[0].logits)
+    text = str(traced(jax.random.key(0), data.inputs[:2]))
+    return provenance.digest(re.sub(r" at (0x\w+|\S+:\d+)", "", text))[:16]
