@@ -37,7 +37,12 @@ _SEEDS = flags.DEFINE_integer("seeds", 1, "How many times to repeat each fit; re
 _EPOCHS = flags.DEFINE_integer(
     "epochs", None, "A cap on the epochs of every stage. --set epochs=N sets them."
 )
-_SET = flags.DEFINE_multi_string("set", [], "Any setting of the method, as key=value (docs/methods.md).")
+_SET = flags.DEFINE_multi_string(
+    "set",
+    [],
+    "Any setting of the method, as key=value (docs/methods.md). "
+    "recipe=paper gives a paper's own recipe, where our default differs.",
+)
 _PRETRAIN = flags.DEFINE_string(
     "pretrain", None, "A dataset, a run folder, or `others` (the other subjects)."
 )
@@ -45,8 +50,8 @@ _PRETRAIN_DATA_DIR = flags.DEFINE_string("pretrain_data_dir", None, "--data_dir 
 _PRETRAIN_TASK = flags.DEFINE_string("pretrain_task", None, "--task of the --pretrain dataset.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; the same command resumes it [under runs/].")
 
-# The demo must end in minutes on two cores, and an epoch of the cropped CNNs costs ten of the others.
-_DEMO_EPOCHS, _DEMO_CROPPED_EPOCHS = 30, 2
+# The demo must end in minutes on two cores, and an epoch of the cropped CNNs costs many of the others.
+_DEMO_EPOCHS, _DEMO_CROPPED_EPOCHS = 30, 1
 
 
 def experiment(model: str) -> Experiment:

@@ -7,7 +7,10 @@ from pathlib import Path
 import pytest
 
 # Compiling is most of what the tests cost. These flags halve it, and the programs run about as fast.
-QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if version("jaxlib").startswith("0.10."):  # 0.12 lacks this flag, and XLA aborts on one that it does not know
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 
@@ -15,6 +18,7 @@ if version("jaxlib").startswith("0.10."):  # 0.12 lacks this flag, and XLA abort
 def pytest_configure(config):
     """Sets JAX up through the environment, before it is imported, so that subprocesses follow suit."""
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+    os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
     if config.getoption("numprocesses", None):  # BLAS's threads would spin on other workers' cores
         os.environ.setdefault("OMP_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # tracing makes many objects that stay
