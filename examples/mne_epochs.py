@@ -1,8 +1,10 @@
 """From MNE Epochs to a decoder.
 
-Trains on one day's epochs, saves the decoder, and tests it on another day's. The signal is simulated: for
+Trains on one run's epochs, saves the decoder, and tests it on the next run's. The signal is simulated: for
 your own, replace `simulated_raw` with `mne.io.read_raw`.
 """
+
+from itertools import islice
 
 import mne
 import numpy as np
@@ -26,14 +28,14 @@ def epochs_of(raw: mne.io.Raw) -> mne.Epochs:
 
 
 mne.set_log_level("ERROR")
-first_run, *_, last_run = eegfuse_datasets.load("demo", subjects=["1"]).read()
-monday, tuesday = epochs_of(simulated_raw(first_run)), epochs_of(simulated_raw(last_run))
+first_run, second_run = islice(eegfuse_datasets.load("demo", subjects=["1"]).read(), 2)
+training, test = epochs_of(simulated_raw(first_run)), epochs_of(simulated_raw(second_run))
 
 # The epochs bring their labels, rate and channel names.
-decoder = eegfuse.train(monday, model="fbcsp", window=(0.5, 3.5), picks=["C3", "Cz", "C4"])
+decoder = eegfuse.train(training, model="fbcsp", window=(0.5, 3.5), picks=["C3", "Cz", "C4"])
 decoder.save("decoder.npz")
 
-predicted = eegfuse.load("decoder.npz").predict(tuesday)
-codes = [tuesday.event_id[name] for name in predicted]
-accuracy = np.mean(codes == tuesday.events[:, 2])
-print(f"Simulated data: {accuracy:.0%} of {len(tuesday)} new trials are right, where chance is 50%.")
+predicted = eegfuse.load("decoder.npz").predict(test)
+codes = [test.event_id[name] for name in predicted]
+accuracy = np.mean(codes == test.events[:, 2])
+print(f"Simulated data: {accuracy:.0%} of {len(test)} new trials are right, where chance is 50%.")

@@ -33,7 +33,7 @@ class SimulatedDataset(FakeDataset):
 
 
 mne.set_log_level("ERROR")
-dataset = SimulatedDataset(CLASSES, n_sessions=2, n_runs=1, n_subjects=2)
+dataset = SimulatedDataset(CLASSES, n_sessions=2, n_runs=1, n_subjects=1)
 paradigm = LeftRightImagery(tmax=3, channels=["C3", "Cz", "C4"])
 # With return_epochs, the estimator learns the rate and the channel names from the data.
 evaluation = CrossSessionEvaluation(paradigm, [dataset], return_epochs=True, overwrite=True, hdf5_path=".")

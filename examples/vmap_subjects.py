@@ -4,6 +4,8 @@ The models are plain Flax modules. Here one function trains one subject's EEGNet
 turns it into a program that trains all nine. The data is the simulated demo.
 """
 
+from itertools import islice
+
 import jax
 import numpy as np
 import optax
@@ -12,25 +14,25 @@ from scipy.signal import resample_poly
 import eegfuse_datasets
 from eegfuse.models import EEGNet
 
-STEPS, BATCH = 150, 16
+STEPS, BATCH = 60, 16
 
-corpus = eegfuse_datasets.load("demo")
 trials, classes = [], []
-for run in corpus.read():
-    if run.run in ("1", "2"):  # of the six in each session
+for subject in range(1, 10):
+    corpus = eegfuse_datasets.load("demo", subjects=[str(subject)])
+    for run in islice(corpus.read(), 2):  # one run to train on, and one to test on
         for cue in run.events:
             trials.append(run.signal[:, cue.sample + 125 : cue.sample + 625])  # 0.5 to 2.5 s
             classes.append(corpus.classes.index(cue.name))
-# Subjects, sessions, trials, channels and samples: at 62.5 Hz, and in tens of microvolts.
-X = resample_poly(np.stack(trials), 1, 4, axis=-1).reshape(9, 2, 96, 22, 125) / 10
-y = np.reshape(classes, (9, 2, 96))
+# Subjects, runs, trials, channels and samples: at 62.5 Hz, and in tens of microvolts.
+X = resample_poly(np.stack(trials), 1, 4, axis=-1).reshape(9, 2, 48, 22, 125) / 10
+y = np.reshape(classes, (9, 2, 48))
 
 model = EEGNet(n_classes=4, kernel=16, pools=(4, 31))
 optimiser = optax.adam(0.01)
 
 
 def train_and_test(key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
-    """Trains on a subject's first session, and returns the accuracy on the second."""
+    """Trains on a subject's first run, and returns the accuracy on the second."""
 
     def loss(params: dict, statistics: dict, key: jax.Array) -> tuple[jax.Array, dict]:
         batch_key, dropout_key = jax.random.split(key)

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from eegfuse.runs.train import Workspace
 
 _LANES = flags.DEFINE_enum(
-    "lanes", "auto", ["auto", "vmap", "map"], "auto is a lane a core on a CPU and vmap on an accelerator."
+    "lanes",
+    "auto",
+    ["auto", "vmap", "map"],
+    "auto is map on a CPU (a lane a core) or a TPU, and vmap on a GPU.",
 )
 _MEMORY_GB = flags.DEFINE_float(
     "memory_gb",
@@ -68,6 +71,8 @@ def _stop(number: int, frame: object) -> None:
 def _join_other_processes() -> None:
     import jax
 
+    from eegfuse.training.runtime import processes
+
     address, count, own = _COORDINATOR.value, _NUM_PROCESSES.value, _PROCESS_ID.value
     if (address, count, own) == (None, None, None) or jax.distributed.is_initialized():
         return
@@ -88,3 +93,4 @@ def _join_other_processes() -> None:
     jax.distributed.initialize(
         address, count, own, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
+    processes.share_gpus(own, count)
