@@ -1,6 +1,7 @@
 """The `eegfuse` decoder, on simulated trials unless a test asks for real ones."""
 
 from dataclasses import replace
+from functools import partial
 
 import chex
 import jax
@@ -8,19 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.signal
+import scipy.special
+from sklearn.linear_model import ridge_regression
 
+import eegfuse
 import eegfuse_datasets
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
-from eegfuse.layers.logarithm import logarithm
 from eegfuse.methods.registry import create
+from eegfuse.methods.stacked import descriptors, matrices, readouts, stacking
 from eegfuse.runs.train import Workspace, train
-from eegfuse.signal import descriptors, stacking
+from eegfuse.training.lanes import Lane, lane_inputs
+from eegfuse.training.runtime.compiling import quick_jit
+from tests import test_stored_models as released
 
 LAYOUT = Layout(("C3", "Cz", "C4", "F7", "F8"), 80.0, 160, ("left", "right"))
 METHOD = create("eegfuse")
+MU = "8.82-11.1Hz"
+ROOM = 208  # every fit is padded to this many trials, so that all share one program
 
 
 def simulated(seed, n_trials, *, rhythm=0.0, gaze=0.0):
@@ -41,72 +50,179 @@ def fresh(layout=LAYOUT, method=METHOD):
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.float32), shapes)
 
 
-def fit(signal, labels, start=None, method=METHOD, layout=LAYOUT):
-    return method.fitted(start or fresh(layout, method), signal, labels, np.zeros_like(labels), layout)
+solve = quick_jit(METHOD.solver(LAYOUT))
+predict = quick_jit(METHOD.model(LAYOUT).apply)
 
 
-predict = jax.jit(METHOD.model(LAYOUT).apply)
+def fit(signal, labels, start=None, *, ages=None, seed=0):
+    rows = np.arange(len(labels))
+    lane = Lane("all", seed, rows, labels, 0 * rows if ages is None else ages, rows[:1], ages=ages)
+    others = np.full((ROOM - len(rows), *signal.shape[1:]), np.nan, np.float32)  # never to be read
+    return jax.device_get(
+        solve(start or fresh(), lane_inputs(lane, METHOD, ROOM), np.vstack([signal, others]))
+    )
 
 
 def accuracy(logits, labels):
     return np.mean(np.argmax(logits, axis=1) == labels)
 
 
-def test_log_covariances_equal_scipy():
-    signal, _ = simulated(0, 2)
+def held_out_accuracy(variables, unseen):
+    return accuracy(predict(variables, unseen[0]).logits, unseen[1])
+
+
+def band_pass(signal, band):
+    return np.array(descriptors.band_pass(signal, descriptors.band_gains(band, signal.shape[-1], 80)))
+
+
+def by_eigenvalues(matrix, function):
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * function(values)) @ vectors.T
+
+
+@pytest.mark.parametrize(("burst", "n_channels"), [(0, 32), (1000, 5)])
+def test_log_covariances_equal_scipy(burst, n_channels):
+    signal = np.random.default_rng(0).standard_normal((2, n_channels, 160), np.float32)
+    signal[1, 0, 60] += burst  # all power in one place is the worst case for the iteration's bound
     taper = scipy.signal.windows.hann(82)[1:-1]
     window = signal[1, :, 20:100] * taper / np.linalg.norm(taper)
-    expected = scipy.linalg.logm(window @ window.T + 0.1 * np.mean(signal[1] ** 2) * np.eye(5))
-    on_host = descriptors.log_covariances(signal, 4)
-    np.testing.assert_allclose(descriptors.unpacked(on_host[1, 1]), expected, atol=1e-5)
-    assert on_host[1, 1] @ on_host[1, 1] == pytest.approx(np.sum(expected**2), rel=1e-4)
+    expected = scipy.linalg.logm(window @ window.T + 0.1 * np.mean(signal[1] ** 2) * np.eye(n_channels))
+    found = jax.jit(descriptors.log_covariances, static_argnums=1)(signal, 4)[1, 1]
+    np.testing.assert_allclose(matrices.unpacked(found), expected, atol=2e-4)
+    assert found @ found == pytest.approx(np.sum(expected**2), rel=1e-4)
 
 
-@pytest.mark.parametrize("burst", [0, 1000])
-def test_the_logarithm_by_products_equals_that_by_eigenvalues(burst):
-    signal, _ = simulated(0, 1)
-    signal[0, 0, 60] += burst  # all power in one place is the worst case for the iteration's bound
-    direction = np.random.default_rng(0).normal(size=(1, 4, 15))
+@pytest.mark.parametrize(
+    ("by_products", "function"),
+    [
+        (partial(matrices.logarithm, spread=1e3), jnp.log),
+        (partial(matrices.power, exponent=-0.5), jax.lax.rsqrt),
+        (partial(matrices.power, exponent=1.5), lambda values: values**1.5),
+    ],
+)
+def test_matrix_functions_and_their_gradients_equal_those_by_eigenvalues(by_products, function):
+    root, direction = np.random.default_rng(0).standard_normal((2, 5, 12), np.float32)
 
-    def with_gradient(*method):
+    def with_gradient(twin):
         def summary(x):
-            logs = descriptors.log_covariances(x, 4, *method)
-            return jnp.sum(logs * direction), logs
+            result = twin(x @ x.T / 12)
+            return jnp.sum(result * direction[:, :5]), result
 
-        return jax.jit(jax.grad(summary, has_aux=True))(signal)
+        return jax.jit(jax.grad(summary, has_aux=True))(root)
 
-    gradient, logs = with_gradient(logarithm)
-    chex.assert_trees_all_close(logs, descriptors.log_covariances(signal, 4), atol=2e-4)
-    if not burst:  # the twin's gradient needs distinct eigenvalues
-        chex.assert_trees_all_close(gradient, with_gradient()[0], atol=1e-4)
+    plain = with_gradient(partial(by_eigenvalues, function=function))
+    chex.assert_trees_all_close(with_gradient(by_products), plain, atol=3e-4)
+
+
+def test_sharpening_and_the_ridge_equal_their_plain_forms():
+    random = np.random.default_rng(0)
+    contrasts = random.standard_normal((3, 4, 9), np.float32)
+    left, values, right = np.linalg.svd(contrasts, full_matrices=False)
+    sharpened = jax.jit(readouts.Shaping(None, 0, 1.0).sharpened)(contrasts)
+    np.testing.assert_allclose(sharpened, (left * (values**2 / values.max())[:, None]) @ right, atol=1e-3)
+
+    features, targets, weights = (random.random(shape, np.float32) for shape in ((30, 50), (30, 2), 30))
+    penalty = 2 * np.average(np.sum(features**2, axis=1), weights=weights)
+    expected = ridge_regression(features, targets, penalty, sample_weight=weights)
+    np.testing.assert_allclose(jax.jit(readouts._ridge)(features, targets, weights, 2.0), expected, atol=1e-4)
+
+
+def test_the_stack_finds_the_optimum_that_scipy_does():
+    random = np.random.default_rng(0)
+    classes, weights = np.eye(3)[np.arange(300) % 3], random.random(300)
+    scores = random.normal(size=(300, 4, 3)) + np.array([2, 0.5, 0, -1])[:, None] * classes[:, None]
+
+    def surprise(point):
+        logs = scipy.special.log_softmax(0.05 * np.exp(point[:4]) @ scores + point[4:], axis=1)
+        return (
+            np.sum(point[:4] ** 2) / 2
+            + np.sum((point[4:] / 0.3) ** 2) / 2
+            - weights @ (logs * classes).sum(1)
+        )
+
+    own, biases = jax.jit(stacking.stack)(scores, classes, weights, np.full(4, 0.05))
+    best = scipy.optimize.minimize(surprise, np.zeros(7)).x
+    np.testing.assert_allclose([*np.log(own / 0.05), *biases], best, atol=5e-3)
 
 
 def test_the_band_pass_keeps_its_band_and_drops_a_drift():
     time = np.arange(320, dtype=np.float32) / 80
     inside, outside = (np.cos(2 * np.pi * hertz * time) for hertz in (10, 25))
-    filtered = descriptors.band_pass(inside + outside + 50 * time, (7, 14), 80)
+    filtered = band_pass(inside + outside + 50 * time, (7, 14))
     np.testing.assert_allclose(filtered[20:-20], inside[20:-20], atol=0.05)
 
 
-@pytest.mark.parametrize("source", ["rhythm", "gaze"])
-def test_the_branch_that_holds_the_signal_decides(source):
-    signal, labels = simulated(1, 80, **{source: 0.6})
-    unseen, truth = simulated(2, 200, **{source: 0.6})
-    output = predict(fit(signal, labels), unseen)
-    sizes = {name: np.std(logits) for name, logits in output.features.items()}
-    useful = sizes.pop("slow_logits" if source == "gaze" else "7-14Hz_logits")
+def test_the_released_settings_fit_what_the_release_fitted():
+    path = released.STORED / "v1" / "models" / "eegfuse.npz"
+    refitted = eegfuse.train(*released.trials(0, 24), model=eegfuse.load(path).method, **released.SETUP)
+    unseen = released.trials(1, 20)[0]
+    np.testing.assert_allclose(
+        refitted.predict_proba(unseen), eegfuse.load(path).predict_proba(unseen), atol=5e-3
+    )
+
+
+def test_a_fit_does_not_depend_on_the_seed():
+    trials = simulated(0, 30, rhythm=0.3)
+    chex.assert_trees_all_equal(fit(*trials, seed=0), fit(*trials, seed=1))
+
+
+@pytest.mark.parametrize(("planted", "useful"), [("rhythm", {MU}), ("gaze", {"slow", "onset", "1-7Hz"})])
+def test_the_branches_that_hold_the_signal_decide(planted, useful):
+    unseen, truth = simulated(2, 200, **{planted: 0.6})
+    output = predict(fit(*simulated(1, 80, **{planted: 0.6})), unseen)
+    sizes = {name.removesuffix("_logits"): np.std(logits) for name, logits in output.features.items()}
     assert accuracy(output.logits, truth) > 0.9
-    assert useful > 5 * max(sizes.values())
+    assert max(sizes[name] for name in useful) > 4 * max(sizes[name] for name in sizes.keys() - useful)
+
+
+def with_bursts(seed, hertz, *, phase_locked=False, samples=slice(None)):
+    """At C3, each class has a rhythm of its own frequency."""
+    signal, labels = simulated(seed, 200)
+    phases = np.random.default_rng(seed).random((200, 1)) * (not phase_locked)
+    waves = np.sin(2 * np.pi * (np.array(hertz)[labels, None] * np.arange(160) / 80 + phases))
+    signal[:, 0, samples] += waves[:, samples]
+    return signal, labels
+
+
+@pytest.mark.parametrize(
+    ("branch", "planted"),
+    [
+        ("14-18Hz", partial(with_bursts, hertz=(16, 20))),  # both in one band, unless it is split
+        ("1-7Hz", partial(with_bursts, hertz=(4, 36))),
+        ("onset", partial(with_bursts, hertz=(3, -3), phase_locked=True, samples=slice(40))),
+    ],
+)
+def test_a_branch_reads_what_it_was_added_for(branch, planted):
+    unseen, truth = planted(1)
+    output = predict(fit(*planted(0)), unseen)
+    assert accuracy(output.features[f"{branch}_logits"], truth) > 0.9
+
+
+def test_bands_are_split_only_where_channels_are_few():
+    counts = {
+        n: len(METHOD.model(replace(LAYOUT, channels=tuple(map(str, range(n))))).bands)
+        for n in (7, 8, 15, 16)
+    }
+    assert counts == {7: 7, 8: 5, 15: 5, 16: 3}
+    assert create("eegfuse", {"slow_rate": 0, "split_below": 0}).model(LAYOUT).bands == ((7, 14), (14, 30))
+
+
+def test_the_latest_session_outweighs_a_longer_but_older_one():
+    signal, labels = simulated(3, 200, rhythm=0.6)
+    ages = np.repeat([2, 0], [130, 70])
+    reversed_at_first = np.where(ages, 1 - labels, labels)
+    unseen = simulated(4, 200, rhythm=0.6)
+    assert held_out_accuracy(fit(signal, reversed_at_first, ages=ages), unseen) > 0.7
+    assert held_out_accuracy(fit(signal, reversed_at_first), unseen) < 0.5
 
 
 def test_gaze_that_a_band_pass_has_weakened_is_not_recovered():
     def leaked(seed):
         noise, labels = simulated(seed, 200)
         gaze = simulated(seed, 200, gaze=1.0)[0] - noise
-        return descriptors.band_pass(noise, (8, 30), LAYOUT.sfreq) + 1e-3 * gaze, labels
+        return band_pass(noise, (8, 30)) + 1e-3 * gaze, labels
 
-    unseen, truth = leaked(4)
-    assert accuracy(predict(fit(*leaked(3)), unseen).logits, truth) < 0.6
+    assert held_out_accuracy(fit(*leaked(3)), leaked(4)) < 0.6
 
 
 def test_noise_gives_modest_probabilities():
@@ -116,34 +232,33 @@ def test_noise_gives_modest_probabilities():
 
 
 def test_mirroring_makes_contrasts_mirror_images():
-    signal, labels = simulated(7, 40, rhythm=0.5)
+    left, right = fit(*simulated(7, 40, rhythm=0.5))["fitted"][MU]["contrasts"]
     order = [2, 1, 0, 4, 3]
-    for mirror in (True, False):
-        left, right = fit(signal, labels, method=replace(METHOD, mirror=mirror))["fitted"]["7-14Hz"][
-            "contrasts"
-        ]
-        assert np.allclose(left[order][:, order], right, atol=1e-6) == mirror
+    np.testing.assert_allclose(left[order][:, order], right, atol=1e-6)
+    assert replace(METHOD, mirror=False).solver(LAYOUT).shaping.mirror is None
 
 
 def test_inherited_contrasts_follow_names_and_help_a_short_calibration():
-    signal, labels = simulated(8, 600, rhythm=0.2)
-    shuffled = replace(LAYOUT, channels=("F8", "C4", "C3", "Cz", "F7"), classes=("right", "left"))
-    source = fit(signal[:, [4, 2, 0, 1, 3]], 1 - labels, layout=shuffled)
-    start = METHOD.inherit(source, shuffled, fresh(), LAYOUT)
+    signal, labels = simulated(8, 200, rhythm=0.25)
+    # This order leaves each electrode's partner in the same place, so the compiled fit serves.
+    shuffled = replace(LAYOUT, channels=("F8", "Cz", "F7", "C4", "C3"), classes=("right", "left"))
+    start = METHOD.inherit(fit(signal[:, [4, 1, 3, 2, 0]], 1 - labels), shuffled, fresh(), LAYOUT)
     chex.assert_trees_all_close(
-        *(tree["fitted"]["7-14Hz"]["contrasts"] for tree in (start, fit(signal, labels))), atol=1e-4
+        *(tree["fitted"][MU]["contrasts"] for tree in (start, fit(signal, labels))), atol=1e-4
     )
-    unseen, truth = simulated(9, 200, rhythm=0.2)
+    unseen = simulated(9, 200, rhythm=0.25)
     alone, helped = (
-        np.mean(
-            [
-                accuracy(predict(fit(*simulated(n, 6, rhythm=0.2), prior), unseen).logits, truth)
-                for n in range(5)
-            ]
-        )
+        np.mean([held_out_accuracy(fit(*simulated(n, 6, rhythm=0.25), prior), unseen) for n in range(5)])
         for prior in (None, start)
     )
     assert helped > alone + 0.03
+
+
+def test_bands_inherit_from_a_source_that_was_split_otherwise():
+    source, whole = fit(*simulated(0, 12)), replace(METHOD, split_below=0)
+    start = whole.inherit(source, LAYOUT, fresh(method=whole), LAYOUT)
+    parts = [source["fitted"][name]["contrasts"] for name in ("7-8.82Hz", MU, "11.1-14Hz")]
+    np.testing.assert_allclose(start["fitted"]["7-14Hz"]["contrasts"], np.mean(parts, axis=0), atol=1e-6)
 
 
 def test_inheriting_needs_shared_classes_and_settings():
@@ -160,17 +275,20 @@ def test_inheriting_needs_shared_classes_and_settings():
 def test_few_trials_and_flat_signal_give_finite_weights(n_trials, size):
     signal, labels = simulated(0, n_trials)
     signal[:, 1] = 0
-    chex.assert_tree_all_finite(predict(fit(size * signal, labels), size * signal[:2]))
+    chex.assert_tree_all_finite(predict(fit(size * signal, labels), size * simulated(1, 200)[0]))
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_held_out_masks_cover_each_trial_once_and_keep_groups_whole(seed):
-    random = np.random.default_rng(seed)
-    labels, groups = random.integers(3, size=40), random.integers(1 + seed % 10, size=40)
-    masks = np.array(stacking.held_out_masks(labels, groups))
-    assert (masks.sum(axis=0) == 1).all()
+    random, real = np.random.default_rng(seed), np.arange(48) < 40
+    labels, groups = random.integers(3, size=48), random.integers(1 + seed % 10, size=48)
+    masks = np.array(jax.jit(stacking.held_out_masks)(np.eye(3)[labels], np.eye(10)[groups], real))
+    assert (masks.sum(axis=0) == real).all()
+    folds, groups = masks.argmax(axis=0)[real], groups[real]
     if len(set(groups)) >= 3:
-        assert all(len(set(masks.argmax(axis=0)[groups == group])) == 1 for group in set(groups))
+        assert all(len(set(folds[groups == group])) == 1 for group in set(groups))
+    else:
+        assert all((np.diff(folds[labels[real] == label]) >= 0).all() for label in range(3))
 
 
 @pytest.mark.parametrize(
@@ -179,6 +297,8 @@ def test_held_out_masks_cover_each_trial_once_and_keep_groups_whole(seed):
         ({"bands": "8,13,30"}, "rising pairs"),
         ({"bands": "", "slow_rate": 0}, "needs bands"),
         ({"mixup": 1}, "mirror"),
+        ({"slow_band": "7"}, "two rising edges"),
+        ({"forget": 1}, "below 1"),
     ],
 )
 def test_wrong_settings_are_refused(settings, message):
