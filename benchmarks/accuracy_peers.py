@@ -8,16 +8,17 @@ from jaxtyping import Float, Int
 
 from eegfuse.data.recording import Corpus
 from eegfuse.evaluation.experiment import Experiment, folds_of, prepare_data
+from eegfuse.methods.baselines import EEGNet
 
 Signal = Float[np.ndarray, "trials channels samples"]
 Labels = Int[np.ndarray, " trials"]
 
-EEGNET_EPOCHS = 20
-_EEGNET_BATCH = 32
-_SKIPPED_SAMPLES = 80  # covariances are taken from 0.5 s on, as is usual
+_RECIPE = EEGNet()
+_SKIPPED_SECONDS = 0.5  # of a trial, before its covariance is taken, as is usual
+_DELAYS = (0.016, 0.032, 0.048)  # seconds
 
 
-def _eegnet(train: Signal, labels: Labels, test: Signal) -> Labels:
+def _eegnet(train: Signal, labels: Labels, test: Signal, sfreq: float) -> Labels:
     """The recipe of `--model=eegnet`."""
     import torch
 
@@ -25,12 +26,14 @@ def _eegnet(train: Signal, labels: Labels, test: Signal) -> Labels:
 
     torch.manual_seed(0)
     scale = np.sqrt(np.mean(train**2, axis=(0, 2), keepdims=True))
-    model = build("eegnet", train.shape[1:], labels.max() + 1, 0.25).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model = build("eegnet", train.shape[1:], labels.max() + 1, _RECIPE.dropout).to(
+        memory_format=torch.channels_last
+    )  # type: ignore[call-overload]
     trials = torch.utils.data.TensorDataset(torch.tensor(train / scale), torch.tensor(labels))
-    batches = torch.utils.data.DataLoader(trials, _EEGNET_BATCH, shuffle=True)
-    optimiser = torch.optim.Adam(model.parameters(), 2e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, EEGNET_EPOCHS * len(batches))
-    for _ in range(EEGNET_EPOCHS):
+    batches = torch.utils.data.DataLoader(trials, _RECIPE.batch_size, shuffle=True)
+    optimiser = torch.optim.Adam(model.parameters(), _RECIPE.learning_rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _RECIPE.epochs * len(batches))
+    for _ in range(_RECIPE.epochs):
         for signal, targets in batches:
             optimiser.zero_grad()
             torch.nn.functional.cross_entropy(model(signal), targets).backward()
@@ -40,38 +43,36 @@ def _eegnet(train: Signal, labels: Labels, test: Signal) -> Labels:
         return model.eval()(torch.tensor(test / scale)).argmax(1).numpy()
 
 
-def _riemann(tangent: bool, train: Signal, labels: Labels, test: Signal) -> Labels:
-    from pyriemann.estimation import Covariances
+def _riemann(kind: str, train: Signal, labels: Labels, test: Signal, sfreq: float) -> Labels:
+    from pyriemann.estimation import Covariances, TimeDelayCovariances
     from pyriemann.spatialfilters import CSP
     from pyriemann.tangentspace import TangentSpace
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
     from sklearn.linear_model import LogisticRegression
     from sklearn.pipeline import make_pipeline
 
-    steps = (
-        (TangentSpace(), LogisticRegression(max_iter=1000))
-        if tangent
-        else (CSP(6), LinearDiscriminantAnalysis())
-    )
-    train, test = (signal[..., _SKIPPED_SAMPLES:].astype(np.float64) for signal in (train, test))
-    return make_pipeline(Covariances("oas"), *steps).fit(train, labels).predict(test)
+    delays = [round(delay * sfreq) for delay in _DELAYS]
+    steps = {
+        "csp": (Covariances("oas"), CSP(6), LinearDiscriminantAnalysis()),
+        "tangent": (Covariances("oas"), TangentSpace(), LogisticRegression(max_iter=1000)),
+        "delays": (TimeDelayCovariances(delays, "oas"), TangentSpace(), LogisticRegression(max_iter=1000)),
+    }[kind]
+    train, test = (x[..., round(_SKIPPED_SECONDS * sfreq) :].astype(np.float64) for x in (train, test))
+    return make_pipeline(*steps).fit(train, labels).predict(test)
 
 
-PEERS: dict[str, Callable[[Signal, Labels, Signal], Labels]] = {
+PEERS: dict[str, Callable[[Signal, Labels, Signal, float], Labels]] = {
     "braindecode_eegnet": _eegnet,
-    "pyriemann_tangent": partial(_riemann, True),
-    "pyriemann_csp": partial(_riemann, False),
+    **{f"pyriemann_{kind}": partial(_riemann, kind) for kind in ("tangent", "csp", "delays")},
 }
 
 
-def accuracy(name: str, experiment: Experiment, corpus: Corpus) -> float:
-    """The mean over subjects, as in a run's results."""
+def outcomes(name: str, experiment: Experiment, corpus: Corpus) -> list[tuple[str, int, bool]]:
+    """Each test trial's subject and number, and whether the peer got it right."""
     experiment = experiment.completed_by(corpus)
-    trials = prepare_data(experiment, corpus).trials
-    correct = np.zeros(len(trials), bool)
+    trials, found = prepare_data(experiment, corpus).trials, list[tuple[str, int, bool]]()
     for fold in folds_of(experiment, trials):
-        predicted = PEERS[name](
-            trials.signal[fold.train], trials.labels[fold.train], trials.signal[fold.test]
-        )
-        correct[fold.test] = predicted == trials.labels[fold.test]
-    return float(np.mean([correct[trials.subjects == subject].mean() for subject in trials.subject_names]))
+        train, test = trials.take(fold.train), trials.take(fold.test)
+        right = PEERS[name](train.signal, train.labels, test.signal, trials.sfreq) == test.labels
+        found += zip(test.subjects.tolist(), test.numbers.tolist(), right.tolist(), strict=True)
+    return found
