@@ -5,7 +5,6 @@ window, the network and the vote. Both sides run the same code but for the netwo
 the weights are untrained, neither of which changes the time.
 """
 
-import logging
 import os
 import platform
 import time
@@ -54,9 +53,7 @@ def our_decoder(seconds: float) -> Decoder:
     )
     form = Form(_CHANNELS, _SFREQ, 0.0, functions.layout.n_samples)
     variables = jax.jit(functions.init)(jax.random.key(0), np.zeros((1, len(_CHANNELS), form.n_samples), "f"))
-    return Decoder(
-        "eegnet_fusion", functions.method, functions.preprocessing, variables, classes, form
-    ).folded()
+    return Decoder("eegnet_fusion", functions.method, functions.preprocessing, variables, classes, form)
 
 
 def contenders(decoder: Decoder, most_threads: int) -> dict[str, Contender]:
@@ -142,7 +139,6 @@ def replay_an_hour() -> None:
 
 def main(arguments: list[str]) -> None:
     _command.refuse_arguments(arguments)
-    logging.getLogger().setLevel(logging.WARNING)
     if _HOUR.value:
         replay_an_hour()
         return

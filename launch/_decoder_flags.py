@@ -1,15 +1,20 @@
 """Flags that choose one model of a run folder."""
 
-import logging
+from __future__ import annotations
+
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import flags
 
-from eegfuse.decoding.decoder import Decoder
-from eegfuse.decoding.loading import load
+from eegfuse.data.recording import Recording
 from eegfuse.errors import InputError
+
+if TYPE_CHECKING:
+    from eegfuse.decoding.decoder import Decoder
 
 _SUBJECT = flags.DEFINE_string("subject", None, "Whose model to take from a run with several subjects.")
 _FOLD = flags.DEFINE_string("fold", None, "Which fold's model, by its name in the run [the first].")
@@ -19,10 +24,20 @@ _OF_A_RUN = ("settings.json", "results.json", "predictions.csv", "alignment.npz"
 
 
 def decoder(path: str) -> Decoder:
-    logging.getLogger().setLevel(logging.WARNING)  # Orbax logs every restore
+    from eegfuse.decoding.loading import load
+
     chosen = load(path, _SUBJECT.value, fold=_FOLD.value, seed=_SEED.value)
     show_notes(chosen.notes)
     return chosen
+
+
+def recording(path: Path, dataset: str | None) -> tuple[Recording, Mapping[str, str]]:
+    """The file, and its cues' classes if it belongs to the benchmark `dataset`."""
+    from eegfuse_datasets.originals import read_with_cues
+    from launch._reader_flags import reader_options
+
+    with redirect_stdout(sys.stderr):  # MNE logs to stdout
+        return read_with_cues(dataset, path, **reader_options())
 
 
 def show_notes(notes: Iterable[str]) -> None:

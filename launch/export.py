@@ -1,8 +1,8 @@
-"""Writes one model of a run as a small file, with batch norm folded in, and as StableHLO.
+"""Writes one model of a run as a small file and as StableHLO.
 
-  python -m launch.export RUN --subject=3 --out=decoder.npz
+  eegfuse export RUN --subject=3 --out=decoder.npz
 
-That writes decoder.npz, for launch.predict, launch.online and eegfuse.load, and beside it
+That writes decoder.npz, for eegfuse predict, eegfuse online and eegfuse.load, and beside it
 decoder.stablehlo, the network alone for jax.export.deserialize.
 """
 
@@ -17,11 +17,11 @@ _STABLEHLO = flags.DEFINE_bool("stablehlo", True, "Also write the network as NAM
 
 def main(arguments: list[str]) -> None:
     if len(arguments) != 1:
-        raise InputError("Name one run folder: python -m launch.export RUN --subject=3 --out=decoder.npz")
+        raise InputError("Name one run folder: eegfuse export RUN --subject=3 --out=decoder.npz")
     out = _decoder_flags.output(_OUT.value, "out", "decoder.npz", *arguments)
     if out.suffix == ".stablehlo":
         raise InputError("--out names the decoder, such as decoder.npz; the StableHLO is written beside it.")
-    decoder = _decoder_flags.decoder(arguments[0]).folded()
+    decoder = _decoder_flags.decoder(arguments[0])
     decoder.save(out)
     print(f"Wrote {out} ({out.stat().st_size / 1000:,.0f} kB)")
     if _STABLEHLO.value:

@@ -1,14 +1,12 @@
 """Decodes a recording with a trained model, at its events or on a sliding window, and writes a CSV file.
 
-  python -m launch.predict RUN FILE --out=trials.csv --subject=3 --classes=769:left,770:right
-  python -m launch.predict decoder.npz FILE --out=windows.csv --step=0.5 --vote=3
+  eegfuse predict RUN FILE --out=trials.csv --subject=3 --classes=769:left,770:right
+  eegfuse predict decoder.npz FILE --out=windows.csv --step=0.5 --vote=3
 
-The first argument is a run folder or a file from launch.export. Channels are matched by name, and the
+The first argument is a run folder or a file from eegfuse export. Channels are matched by name, and the
 recording is converted to the decoder's rate.
 """
 
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 
 from absl import flags
@@ -16,8 +14,6 @@ from absl import flags
 from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
 from eegfuse.files import write_csv
-from eegfuse.io.reading import read_recording
-from eegfuse.live import prediction, sliding
 from launch import _command, _decoder_flags, _reader_flags
 
 _OUT = flags.DEFINE_string("out", None, "The CSV file to write.")
@@ -30,7 +26,7 @@ _VOTE = flags.DEFINE_integer("vote", 1, "With --step: the majority of the latest
 
 def main(arguments: list[str]) -> None:
     if len(arguments) != 2:
-        raise InputError("Name a decoder and a recording: python -m launch.predict RUN FILE --out=CSV")
+        raise InputError("Name a decoder and a recording: eegfuse predict RUN FILE --out=CSV")
     out = _decoder_flags.output(_OUT.value, "out", "decisions.csv", *arguments)
     step, path = _STEP.value, Path(arguments[1]).expanduser()
     if step is not None and _CLASSES.value is not None:
@@ -38,14 +34,16 @@ def main(arguments: list[str]) -> None:
     if step is None and _VOTE.value != 1:
         raise InputError("--vote is taken over a sliding window: give --step too.")
     classes = None if _CLASSES.value is None else parse_classes(_CLASSES.value)
+
+    from eegfuse.live import prediction, sliding
+
     decoder = _decoder_flags.decoder(arguments[0])
-    with redirect_stdout(sys.stderr):  # MNE logs to stdout
-        recording = read_recording(path, **_reader_flags.reader_options())
+    recording, cues = _decoder_flags.recording(path, decoder.dataset)
     if step is None and not (recording.events or classes):
         step = sliding.DEFAULT_STEP
         _decoder_flags.show_notes([f"The recording has no events, so a window slides by --step={step:g}."])
     if step is None:
-        table = prediction.at_events(decoder, recording, classes)
+        table = prediction.at_events(decoder, recording, classes, cues)
     else:
         table = prediction.on_sliding_window(decoder, recording, step, _VOTE.value)
     write_csv(out, table.header, table.rows)

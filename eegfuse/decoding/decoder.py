@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
 
 from eegfuse.data.trials import Layout
-from eegfuse.decoding import arrays, folding, inference, stored
+from eegfuse.decoding import arrays, inference, stored
 from eegfuse.decoding.arrays import Form, Signals
 from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
-from eegfuse.signal.alignment import Whitener, whitener
+from eegfuse.signal.alignment import Whitener, past_whiteners, whitener
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Inputs, Method
 
@@ -27,30 +27,49 @@ TRIALS_TO_ALIGN = 5
 
 @dataclass(frozen=True, eq=False)
 class Decoder:
-    """Preprocessing, a method and its trained variables. `eegfuse.train` and `eegfuse.load` make one."""
+    """Preprocessing, a method and its trained variables. `eegfuse.train` and `eegfuse.load` make one.
 
-    model: str | None  # the method's name in the registry; None for one's own
+    Attributes:
+        model: the method's name; None for a method of your own.
+        classes: as the labels were given, text or numbers. Probabilities come in this order.
+        aligned: whether it was trained on whitened trials, and so whitens new ones. With "past", each
+            trial of a call is whitened by itself and those before it.
+        notes: what to know of its origin.
+
+    Example:
+        ```python
+        decoder = eegfuse.train(trials, labels, sfreq=250, channels=["C3", "Cz", "C4"])
+        decoder.predict(new_trials)
+        decoder.save("decoder.npz")
+        ```
+    """
+
+    model: str | None
     method: Method = field(repr=False)
     preprocessing: Preprocessing = field(repr=False)
     variables: Variables = field(repr=False)
-    classes: tuple[Any, ...]  # as the labels were given: text or numbers
+    classes: tuple[Any, ...]
     form: Form = field(repr=False)  # what an array is taken to hold unless told otherwise
-    aligned: bool = False  # trained on whitened trials, so new ones must be whitened too
+    aligned: bool | Literal["past"] = False
     whitener: Whitener | None = field(default=None, repr=False)  # None estimates it from the new trials
     events: Mapping[str, str] = field(default_factory=dict, repr=False)  # event to class, as in training
     checksums: tuple[str, ...] = field(default=(), repr=False)  # SHA-256 of the files of its run
     notes: tuple[str, ...] = ()
+    dataset: str | None = field(default=None, repr=False)  # of its run; a benchmark's files have known cues
 
     @property
     def channels(self) -> tuple[str, ...]:
+        """The electrodes that it needs."""
         return self.preprocessing.channels
 
     @property
     def sfreq(self) -> float:
+        """The rate in Hz that signal is converted to."""
         return self.preprocessing.sfreq
 
     @property
     def window(self) -> tuple[float, float]:
+        """A trial's start and end in seconds from the cue."""
         return self.preprocessing.window
 
     @cached_property
@@ -65,30 +84,61 @@ class Decoder:
         return self.method.transform(noise, self.layout).shape[1:]
 
     def predict(self, trials: Any, **form: Any) -> np.ndarray:
-        """The class of each trial. The keywords are those of `inputs`."""
+        """Decodes trials.
+
+        Args:
+            trials: unfiltered MNE Epochs, or an array of (trials, channels, samples) in microvolts.
+            **form: an array's `sfreq`, `channels` and `tmin`, where they differ from those trained on.
+
+        Returns:
+            The class of each trial.
+        """
         return np.array(self.classes)[self.predict_proba(trials, **form).argmax(axis=1)]
 
     def predict_proba(self, trials: Any, **form: Any) -> Probabilities:
-        """Each trial's probability for each of `classes`. The keywords are those of `inputs`."""
+        """As `predict`, but with probabilities.
+
+        Args:
+            trials: as for `predict`.
+            **form: as for `predict`.
+
+        Returns:
+            An array of (trials, classes), in the order of `classes`.
+        """
         return self.decode(self.whitened(self._windows(trials, **form)))
 
     def inputs(self, trials: Any, **form: Any) -> Inputs:
-        """What the model, and so its StableHLO, receives for unfiltered trials: Epochs or an array.
+        """Preprocesses trials without decoding them.
 
-        An array is taken to have the `sfreq`, `channels` and `tmin` of the one trained on, unless given.
+        Args:
+            trials: as for `predict`.
+            **form: as for `predict`.
+
+        Returns:
+            What the model, and so its StableHLO, receives.
         """
         return self.method.transform(self.whitened(self._windows(trials, **form)), self.layout)
 
     def aligned_to(self, trials: Any, **form: Any) -> "Decoder":
-        """An aligned decoder with its whitening fixed by these unlabelled trials of the new session."""
+        """Fixes an aligned decoder's whitening, so that it can decode single trials of a new session.
+
+        Args:
+            trials: at least five unlabelled trials of that session, as for `predict`.
+            **form: as for `predict`.
+
+        Returns:
+            A new decoder.
+        """
         if not self.aligned:
             raise InputError("This decoder was trained without alignment, so it cannot be aligned.")
-        return replace(self, whitener=_whitener_of(self._windows(trials, **form)))
+        return replace(self, whitener=whitener(_enough_to_align(self._windows(trials, **form))))
 
     def whitened(self, windows: Signals) -> Signals:
         if not self.aligned:
             return windows
-        return (_whitener_of(windows) if self.whitener is None else self.whitener) @ windows
+        if self.whitener is not None:
+            return self.whitener @ windows
+        return (past_whiteners if self.aligned == "past" else whitener)(_enough_to_align(windows)) @ windows
 
     def decode(self, windows: Signals) -> Probabilities:
         """Probabilities for preprocessed and whitened windows.
@@ -99,23 +149,26 @@ class Decoder:
         inputs = np.asarray(self.method.transform(windows, self.layout), np.float32)
         return np.array([np.asarray(row) for row in [self._predictor(trial) for trial in inputs]])
 
-    def folded(self) -> "Decoder":
-        """The same decoder with batch norm folded into its weights."""
-        model = self._quickest.model(self.layout)
-        return replace(self, variables=folding.fold(model, self.variables, self.input_shape))
-
     def save(self, path: str | PathLike[str]) -> None:
-        """Writes a file for `eegfuse.load`, with batch norm folded in."""
+        """Writes the whole decoder.
+
+        Args:
+            path: the file, such as `decoder.npz`, for `eegfuse.load`.
+        """
         if self.model is None:
             raise InputError(
                 "Only a decoder of a registered model can be saved so. Use save_stablehlo, or pickle it."
             )
-        stored.write(Path(path).expanduser(), self.folded().__getstate__())
+        stored.write(Path(path).expanduser(), self.__getstate__())
 
     def save_stablehlo(self, path: str | PathLike[str]) -> None:
-        """Writes the model for `jax.export.deserialize`: any number of `inputs` in, probabilities out."""
-        model, variables = self._quickest.model(self.layout), self.folded().variables
-        stored.write_stablehlo(Path(path).expanduser(), model, variables, self.input_shape)
+        """Writes the model alone, which maps any number of `inputs` to probabilities.
+
+        Args:
+            path: the file, for `jax.export.deserialize`.
+        """
+        model = self._quickest.model(self.layout)
+        stored.write_stablehlo(Path(path).expanduser(), model, self.variables, self.input_shape)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the compiled program, which cannot be pickled."""
@@ -154,10 +207,10 @@ class Decoder:
         return arrays.preprocessed(signal, form, self.preprocessing)
 
 
-def _whitener_of(windows: Signals) -> Whitener:
+def _enough_to_align(windows: Signals) -> Signals:
     if len(windows) < TRIALS_TO_ALIGN:
         raise InputError(
             f"An aligned decoder whitens trials by their own covariance, which takes at least "
             f"{TRIALS_TO_ALIGN} of them; got {len(windows)}. Give more at once, or call aligned_to first."
         )
-    return whitener(windows)
+    return windows

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, Float
 
 from eegfuse.data.trials import Layout
-from eegfuse.decoding.folding import apply
+from eegfuse.layers.normalisation import BatchNorm
 from eegfuse.models.base import Model, Variables
 from eegfuse.training.method import Method
 from eegfuse.training.runtime.compiling import one_thread_jit
@@ -18,13 +20,32 @@ from eegfuse.training.stage import probabilities
 Input = Float[Array, "rows columns"]
 
 
-class _Halves(NamedTuple):
+class _Programs(NamedTuple):
     prepare: Callable[..., list[Array]]  # of the variables' leaves
     finish: Callable[..., list[Array]]  # of what `prepare` gave, and a trial
 
 
 def one_trial(model: Model, variables: Variables, trial: Input) -> Float[Array, " classes"]:
-    return probabilities(apply(model, variables, trial[None]))[0]
+    with nn.intercept_methods(_with_folded_norms):
+        output: Any = model.apply(variables, trial[None])
+    return probabilities(output)[0]
+
+
+def _with_folded_norms(method: Callable[..., Any], arguments: Any, keywords: Any, context: Any) -> Any:
+    """Files of format version 1 hold a batch norm as a shift, and a gain unless the weights absorbed it."""
+    norm = context.module
+    if not (
+        isinstance(norm, BatchNorm)
+        and context.method_name == "affine"
+        and norm.has_variable("folded", "shift")
+    ):
+        return method(*arguments, **keywords)
+
+    def affine(features: int, batch: None, offset: Any = 0.0) -> tuple[Array, Array]:
+        gain = norm.get_variable("folded", "gain", jnp.ones(features))
+        return gain, norm.get_variable("folded", "shift") + gain * offset
+
+    return affine(*arguments, **keywords)
 
 
 def predictor(
@@ -32,7 +53,7 @@ def predictor(
 ) -> Callable[[Any], Array]:
     """`one_trial` with all that depends on the weights alone, such as Toeplitz matrices, worked out now.
 
-    For a single trial that is most of the work. Decoders of one shape share the compiled programs.
+    For a short trial that is over half of the work. Decoders of one shape share the compiled programs.
     """
     leaves, structure = jax.tree.flatten(variables)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
@@ -44,12 +65,12 @@ def predictor(
 @lru_cache(maxsize=8)
 def _compiled(
     method: Method, layout: Layout, structure: Any, leaves: tuple[Any, ...], shape: tuple[int, ...]
-) -> _Halves:
+) -> _Programs:
     variables, trial = jax.tree.unflatten(structure, leaves), jax.ShapeDtypeStruct(shape, "float32")
     return _split(jax.make_jaxpr(partial(one_trial, method.model(layout)))(variables, trial))
 
 
-def _split(traced: core.ClosedJaxpr) -> _Halves:
+def _split(traced: core.ClosedJaxpr) -> _Programs:
     """Divides a program into the equations that do not depend on its last argument and those that do."""
     *weights, trial = traced.jaxpr.invars
     varying, early, late = {trial}, [], []
@@ -63,7 +84,7 @@ def _split(traced: core.ClosedJaxpr) -> _Halves:
     handed_over = [atom for atom in dict.fromkeys(read_late) if atom not in varying]
     first = traced.jaxpr.replace(invars=weights, eqns=early, outvars=handed_over)
     second = traced.jaxpr.replace(constvars=[], invars=[*handed_over, trial], eqns=late)
-    return _Halves(
+    return _Programs(
         jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(first, traced.consts))),
         one_thread_jit(core.jaxpr_as_fun(core.ClosedJaxpr(second, []))),
     )

@@ -29,6 +29,24 @@ def load(
 
     A run holds a model for each fold and seed. Of those tested on `subject`, the first is taken unless
     `fold` or `seed` say otherwise: never the best, which would be a choice by test score.
+
+    Args:
+        path: a run folder, or a file from `Decoder.save` or `eegfuse export`.
+        subject: whose model to take. Required if several subjects have models of their own.
+        fold: the name of a fold of the run.
+        seed: a seed of the run.
+
+    Returns:
+        The decoder.
+
+    Raises:
+        InputError: if the path holds no sound decoder, or no model matches the choice.
+
+    Example:
+        ```python
+        decoder = eegfuse.load("runs/mcnn", subject=3)
+        decoder.predict(epochs)
+        ```
     """
     path = Path(path).expanduser()
     if path.is_dir():
@@ -73,6 +91,7 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
         Form(layout.channels, layout.sfreq, start, layout.n_samples),
         aligned=run.experiment.align,
         events=run.settings["source"].get("classes") or {},
+        dataset=run.settings["source"].get("name"),
         checksums=tuple(run.settings["data"]["checksums"].values()),
         notes=tuple(notes + [SIMULATED] * run.settings["simulated"]),
     )

@@ -21,7 +21,7 @@ from eegfuse.methods.registry import restore
 from eegfuse.models.base import Model, Variables
 from eegfuse.signal.preprocessing import Preprocessing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FORMAT = "eegfuse decoder"
 _LARGEST_BYTES = 2**32
@@ -43,7 +43,7 @@ def write(path: Path, fields: dict[str, Any]) -> None:
 def read(path: Path) -> dict[str, Any]:
     """The fields of a Decoder. A damaged file may also raise whatever NumPy or the JSON parser do."""
     not_one = InputError(
-        f"{path} is not a decoder. Give a run folder, or a file that launch.export wrote; the decoder comes "
+        f"{path} is not a decoder. Give a run folder, or a file from eegfuse export; the decoder comes "
         "before the recording."
     )
     if not zipfile.is_zipfile(path):
@@ -55,9 +55,9 @@ def read(path: Path) -> dict[str, Any]:
         header = json.loads(str(archive["header"]))
         if header.get("format") != _FORMAT:
             raise not_one
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{path} has format version {header['format_version']}; this eegfuse reads "
+                f"{path} has format version {header['format_version']}; this eegfuse reads up to "
                 f"{FORMAT_VERSION}. If a newer eegfuse wrote it, upgrade."
             )
         arrays = unflatten_dict({name: archive[name] for name in archive.files if name != "header"}, sep="/")
@@ -68,7 +68,8 @@ def read(path: Path) -> dict[str, Any]:
         "variables": arrays["variables"],
         "whitener": arrays.get("whitener"),
         "form": Form(**header["form"] | {"channels": tuple(header["form"]["channels"])}),
-        "aligned": bool(header["aligned"]),
+        "aligned": "past" if header["aligned"] == "past" else bool(header["aligned"]),
+        "dataset": header.get("dataset"),
         "events": dict(header["events"]),
         **{name: tuple(header[name]) for name in ("classes", "checksums", "notes")},
     }

@@ -1,6 +1,5 @@
 """A decoder's predictions for a recording, as a table."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from eegfuse.data.recording import Event, Recording
 from eegfuse.decoding.arrays import match_channels
 from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
 from eegfuse.errors import InputError
+from eegfuse.files import sha256_of
 from eegfuse.io.unchecked import listing
 from eegfuse.live.sliding import Decision, slide_over
 from eegfuse.signal.epoching import cut_windows
@@ -23,11 +23,21 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-def at_events(decoder: Decoder, recording: Recording, classes: Mapping[str, str] | None = None) -> Table:
-    """A row for each event that `classes` names: by default those trained on, or else every event."""
+def at_events(
+    decoder: Decoder,
+    recording: Recording,
+    classes: Mapping[str, str] | None = None,
+    known: Mapping[str, str] | None = None,
+) -> Table:
+    """A row for each event that `classes` names.
+
+    By default those are the cues whose class is `known` from a benchmark, or else the events trained on, or
+    else every event.
+    """
     match_channels(recording.channels, decoder.channels)
     notes = _notes(decoder, recording)
-    cues = _cues(decoder, recording, classes, notes)
+    cues = _benchmark_cues(decoder, recording, known, notes) if known and not classes else []
+    cues = cues or _cues(decoder, recording, classes, notes)
     windows = cut_windows(recording, [event.sample for event, _ in cues], decoder.preprocessing)
     kept = [(cue, window) for cue, window in zip(cues, windows, strict=True) if window is not None]
     span = "from {:g} to {:g} s".format(*decoder.window)
@@ -41,7 +51,11 @@ def at_events(decoder: Decoder, recording: Recording, classes: Mapping[str, str]
                 f"An aligned decoder whitens a recording by its own trials, and needs {TRIALS_TO_ALIGN}; "
                 f"this one has {len(kept)}. Give --step to slide a window over it."
             )
-        notes.append(f"Aligned: the recording was whitened by its own {len(kept)} unlabelled trials.")
+        notes.append(
+            "Aligned: each trial was whitened by itself and those before it."
+            if decoder.aligned == "past"
+            else f"Aligned: the recording was whitened by its own {len(kept)} unlabelled trials."
+        )
     probabilities = decoder.decode(decoder.whitened(np.stack([window for _, window in kept])))
     names = decoder.layout.classes
     rows = [
@@ -85,10 +99,8 @@ def agreement(decoder: Decoder, table: Table, path: Path) -> str | None:
         return None
     right = sum(label == prediction for label, prediction in pairs)
     text = f"{right} of {len(pairs)} labelled trials are right ({right / len(pairs):.1%})."
-    if decoder.checksums and path.is_file():
-        with path.open("rb") as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() in decoder.checksums:
-                text += " NOT A TEST SCORE: the file belongs to the run's data, and may have been trained on."
+    if decoder.checksums and path.is_file() and sha256_of(path) in decoder.checksums:
+        text += " NOT A TEST SCORE: the file belongs to the run's data, and may have been trained on."
     return text
 
 
@@ -101,6 +113,22 @@ def _notes(decoder: Decoder, recording: Recording) -> list[str]:
     if recording.sfreq != decoder.sfreq:
         notes.append(f"The recording was resampled from {recording.sfreq:g} to {decoder.sfreq:g} Hz.")
     return notes
+
+
+def _benchmark_cues(
+    decoder: Decoder, recording: Recording, known: Mapping[str, str], notes: list[str]
+) -> list[tuple[Event, str]]:
+    """The cues of the decoder's classes, as its run renamed them. Failing those, all cues, unlabelled."""
+    cues = [event for event in recording.events if event.name in known]
+    renaming = decoder.events or {name: name for name in decoder.layout.classes}
+    labels = [renaming.get(cue.name) or renaming.get(known[cue.name]) for cue in cues]
+    if any(labels):
+        return [(cue, label) for cue, label in zip(cues, labels, strict=True) if label]
+    if others := sorted({known[cue.name] for cue in cues} - {""}):
+        notes.append(f"The file's cues are {listing(others)}, which the decoder was not trained on.")
+    elif cues:
+        notes.append("The file hides its labels. Put the competition's label file beside it for a score.")
+    return [(cue, "") for cue in cues]
 
 
 def _cues(

@@ -1,21 +1,25 @@
 """Calibration, training and live recognition, one after the other."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eegfuse.api.fitting import method_of, train
+from eegfuse.api.fitting import train
+from eegfuse.api.preparation import method_of
 from eegfuse.data.channels import select_channels
 from eegfuse.data.trials import Layout
 from eegfuse.decoding.decoder import Decoder
 from eegfuse.errors import InputError
 from eegfuse.live.calibration import Plan, calibrate
-from eegfuse.live.lsl import Say, Stream
-from eegfuse.live.sliding import Decision, SlidingDecoder
+from eegfuse.live.journal import Journal
+from eegfuse.live.lsl import Markers, Say, Stream
+from eegfuse.live.prediction import decision_header, decision_row
+from eegfuse.live.sliding import Decision, SlidingDecoder, check_timing
+from eegfuse.runs.folder import locked
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
 from eegfuse.training.runtime.engine import programs_of
@@ -43,6 +47,50 @@ class Recipe:
         return method_of(self.model, self.causal_settings, self.epochs)
 
 
+@dataclass(frozen=True)
+class Recognition:
+    """How to decide, and where the decisions go."""
+
+    step: float
+    vote: int
+    markers: str  # the name of the LSL stream
+    out: Path | None = None  # a new CSV file
+    seconds: float | None = None  # of signal; None goes on until Ctrl-C
+
+    def __post_init__(self) -> None:
+        check_timing(self.step, self.vote)
+        if self.out and self.out.exists():
+            raise InputError(
+                f"--out={self.out} exists, and a live session cannot be repeated: choose a new name."
+            )
+
+
+def run(source: Stream, start: Decoder | tuple[Plan, Recipe, Path], how: Recognition, say: Say) -> None:
+    """Recognises with a trained decoder, or with one that it first calibrates into a folder."""
+    markers = Markers(how.markers)  # now, so that other programs can connect during the calibration
+    say(f"Stream {source.name}: {source.sfreq:g} Hz, {', '.join(source.channels)}")
+    if isinstance(start, Decoder):
+        decoder = start
+    else:
+        with locked(start[2]):
+            decoder = calibrated_decoder(source, *start, say)
+    sliding = SlidingDecoder(
+        decoder, source.channels, source.sfreq, step=how.step, vote=how.vote, allow_zero_phase=True
+    )
+    journal = Journal(how.out, decision_header(decoder)) if how.out else None
+
+    def act(decision: Decision) -> None:
+        markers.publish(str(decision.vote))
+        if journal:
+            journal.add([decision_row(decision)])
+        shares = zip(decoder.classes, decision.probabilities, strict=True)
+        say(f"{decision.time:8.2f} s  {decision.vote}  ({', '.join(f'{k} {p:.2f}' for k, p in shares)})")
+
+    with closing(journal) if journal else nullcontext(), suppress(KeyboardInterrupt):
+        say(f"Recognising; decisions go to the marker stream {how.markers}. Ctrl-C ends it.")
+        recognise(source, sliding, act, how.seconds)
+
+
 def calibrated_decoder(source: Stream, plan: Plan, recipe: Recipe, workdir: Path, say: Say) -> Decoder:
     """Calibrates into `workdir`, trains, and saves the decoder there."""
     _rehearse(source, plan, recipe)
@@ -56,8 +104,7 @@ def calibrated_decoder(source: Stream, plan: Plan, recipe: Recipe, workdir: Path
         picks=recipe.picks,
         band=recipe.band,
     )
-    # The folded one goes live, so that the saved file repeats its decisions exactly.
-    decoder = replace(decoder, events=plan.classes, notes=()).folded()
+    decoder = replace(decoder, events=plan.classes, notes=())
     decoder.save(workdir / "decoder.npz")
     say(f"Saved the decoder as {workdir / 'decoder.npz'}")
     return decoder

@@ -15,7 +15,7 @@ from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
 from eegfuse.errors import InputError
 from eegfuse.evaluation.voting import REPETITIONS, majority_vote
 from eegfuse.models.wrappers import Scaled
-from eegfuse.signal.alignment import whitener
+from eegfuse.signal.alignment import inverse_root
 from eegfuse.signal.epoching import unbroken_stretches
 
 Block = Float[np.ndarray, "channels samples"]
@@ -36,9 +36,25 @@ class Decision(NamedTuple):
 
 
 class SlidingDecoder:
-    """Keeps the filters' state and one window of signal, so decisions do not depend on the chunks.
+    """Decodes continuous signal as it arrives. Its decisions do not depend on how that is cut into chunks.
 
     A sample with NaN is a gap: the filters, the window and the vote start again after it.
+
+    Args:
+        decoder: one trained with `causal=True`.
+        channels: the names of a chunk's rows.
+        sfreq: the signal's rate in Hz.
+        step: seconds between decisions.
+        vote: decide by the majority of the latest 1, 3 or 5 windows.
+        allow_zero_phase: accept a decoder whose filters look ahead, and run it with causal ones.
+
+    Example:
+        ```python
+        sliding = eegfuse.SlidingDecoder(decoder, ["C3", "Cz", "C4"], 250, vote=3)
+        for chunk in amplifier:
+            for decision in sliding.push(chunk):
+                print(decision.time, decision.vote)
+        ```
     """
 
     def __init__(
@@ -58,14 +74,21 @@ class SlidingDecoder:
         self._rows = match_channels(channels, decoder.channels)
         self._step, self._length = max(1, round(step * decoder.sfreq)), decoder.layout.n_samples
         self._recent: deque[np.ndarray] = deque(maxlen=vote)
-        self._alignment = _RunningAlignment(len(self._rows)) if decoder.aligned else None
+        self._products, self._n_products = np.zeros((len(self._rows),) * 2), 0  # of all signal, to align by
         self._decode = _window_decoder(decoder, self._step)
         self._seen = 0
         self._restart(0)
         self._unbroken = False
 
     def push(self, chunk: Block) -> list[Decision]:
-        """The decisions that the next samples, in microvolts, complete."""
+        """Takes the next samples.
+
+        Args:
+            chunk: an array of (channels, samples) in microvolts, of any length.
+
+        Returns:
+            The decisions that they complete, each with `time`, `prediction`, `vote` and `probabilities`.
+        """
         chunk = np.asarray(chunk)
         if chunk.ndim != 2 or len(chunk) != self._n_channels:
             raise InputError(
@@ -110,16 +133,16 @@ class SlidingDecoder:
         return decisions
 
     def _whitened(self, window: Block) -> Block | None:
-        if self._alignment is None:
+        if not self.decoder.aligned:
             return window
         if self.decoder.whitener is not None:
             return self.decoder.whitener @ window
-        self._alignment.add(window if self._next_end == self._length else window[:, -self._step :])
-        return (
-            self._alignment.whiten(window)
-            if self._alignment.count >= TRIALS_TO_ALIGN * self._length
-            else None
-        )
+        new = (window if self._next_end == self._length else window[:, -self._step :]).astype(np.float64)
+        self._products += new @ new.T
+        self._n_products += new.shape[1]
+        if self._n_products < TRIALS_TO_ALIGN * self._length:
+            return None
+        return inverse_root(self._products / self._n_products).astype(np.float32) @ window
 
     def _decide(self, window: Block) -> Decision:
         probabilities = self._decode(window)
@@ -156,21 +179,6 @@ def _window_decoder(decoder: Decoder, step: int) -> Callable[[Block], np.ndarray
         return np.mean([known[key] for key in keys], axis=0)
 
     return by_pieces
-
-
-class _RunningAlignment:
-    """Whitening by all signal so far, which a square matrix of the same covariance stands for."""
-
-    def __init__(self, n_channels: int) -> None:
-        self._root: Any = np.zeros((n_channels, n_channels))
-        self.count = 0
-
-    def add(self, samples: Block) -> None:
-        self._root = np.linalg.qr(np.vstack([self._root, samples.T]), mode="r")
-        self.count += samples.shape[1]
-
-    def whiten(self, window: Block) -> Block:
-        return whitener(self._root.T[None] * math.sqrt(len(self._root) / self.count)) @ window
 
 
 def slide_over(

@@ -13,10 +13,11 @@ import pytest
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 import eegfuse
+import eegfuse_datasets
 from eegfuse import InputError
 from eegfuse.data.recording import Event
 from eegfuse.data.trials import Layout
-from eegfuse.decoding import folding, inference
+from eegfuse.decoding import inference
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.io.collection import open_recordings
 from eegfuse.live import prediction, sliding
@@ -24,6 +25,7 @@ from eegfuse.methods.registry import create
 from eegfuse.runs.train import Workspace, train
 from eegfuse.signal.alignment import whitener
 from eegfuse.signal.epoching import cut_windows
+from tests import standins
 from tests.decoding_tools import (
     CHANNELS,
     CLASSES,
@@ -210,6 +212,74 @@ def test_an_aligned_run_across_subjects_repeats_its_predictions(tmp_path):
     np.testing.assert_allclose(loaded.predict_proba(trials[:1]), decoder.predict_proba(trials)[:1], atol=1e-6)
 
 
+def test_alignment_by_the_past_is_scored_as_it_would_run_live(tmp_path):
+    recordings = [simulated(seed, trials=16, subject=str(seed)) for seed in (1, 2)]
+    experiment = Experiment("lda", {"ridge": 30.0, "causal": True}, "cross_subject", align="past")
+    run = train(experiment, corpus_of(*recordings), tmp_path / "run", Workspace())
+    eegfuse.load(run.path).save(tmp_path / "decoder.npz")
+    decoder, scored = eegfuse.load(tmp_path / "decoder.npz"), run.predictions().probabilities
+    so_far = replace(recordings[0], signal=recordings[0].signal[:, : recordings[0].events[6].sample])
+    np.testing.assert_allclose(
+        [row[4:] for row in prediction.at_events(decoder, so_far).rows], scored[:6], atol=1e-5
+    )
+    with_hindsight = prediction.at_events(replace(decoder, aligned=True), so_far).rows
+    assert np.abs([row[4:] for row in with_hindsight] - scored[:6]).max() > 1e-3
+
+
+def exported_from(corpus, source, protocol, folder):
+    experiment = Experiment("lda", {"ridge": 30.0}, protocol, channels=("C3", "Cz", "C4"))
+    run = train(experiment, replace(corpus, source=source), folder / "run", Workspace())
+    launch("export", run.path, f"--out={folder / 'decoder.npz'}", "--nostablehlo")
+    return run
+
+
+def predicted(decoder, file, *flags):
+    launch("predict", decoder, file, f"--out={file.with_name('out.csv')}", *flags)
+    return read_rows(file.with_name("out.csv"))
+
+
+def test_a_physionet_run_knows_the_cues_by_the_file_s_run_number(tmp_path, capsys):
+    cues = {run: standins.write_physionet_run(tmp_path, 1, run, n_trials=4).cues for run in (4, 6, 8)}
+    corpus = eegfuse_datasets.load("physionet", data_dir=tmp_path, cache_dir=tmp_path / "cache")
+    run = exported_from(corpus, {"name": "physionet"}, "runs", tmp_path)
+    hands = {"T1": "left_hand", "T2": "right_hand"}
+    for decoder in (run.path, tmp_path / "decoder.npz"):
+        rows = predicted(decoder, tmp_path / "S001" / "S001R04.edf")
+        assert [(row["event"], row["label"]) for row in rows] == [(text, hands[text]) for _, text in cues[4]]
+    rows = predicted(run.path, tmp_path / "S001" / "S001R06.edf")
+    assert [(row["event"], row["label"]) for row in rows] == [(text, "") for _, text in cues[6]]
+    assert "cues are feet, hands" in capsys.readouterr().err
+    rows = predicted(run.path, tmp_path / "S001" / "S001R04.edf", "--classes=T0:left_hand")
+    assert {row["event"] for row in rows} == {"T0"}
+
+
+def test_a_2a_run_knows_the_cues_in_either_form_of_its_files(tmp_path):
+    gdf, mat = (
+        standins.write_bciiv2a(tmp_path / form, [1], small=True, form=form) for form in ("gdf", "mat")
+    )
+    source = {"name": "bciiv2a", "classes": {"769": "left", "right_hand": "right"}}
+    corpus = eegfuse_datasets.load(**source, data_dir=gdf, cache_dir=tmp_path / "cache")
+    scored, decoder = (
+        exported_from(corpus, source, "sessions", tmp_path).predictions(),
+        tmp_path / "decoder.npz",
+    )
+    for file in (gdf / "A01E.gdf", mat / "A01E.mat"):
+        rows = predicted(decoder, file)
+        assert [row["label"] for row in rows] == [CLASSES[label] for label in scored.labels]
+        np.testing.assert_allclose(probabilities_in(rows), scored.probabilities, atol=1e-4)
+    assert {(row["event"], row["label"]) for row in predicted(decoder, gdf / "A01T.gdf")} == {
+        ("769", "left"),
+        ("770", "right"),
+    }
+    (gdf / "true_labels" / "A01E.mat").unlink()
+    assert [(row["event"], row["label"]) for row in predicted(decoder, gdf / "A01E.gdf")] == [
+        ("783", "")
+    ] * 24
+    (gdf / "A01E.gdf").write_bytes(b"GDF 1.99")
+    with pytest.raises(InputError, match="cannot be read as a file of BCI IV-2a"):
+        predicted(decoder, gdf / "A01E.gdf")
+
+
 def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decoder, exported, tmp_path):
     trials = trials_of(simulated(7, trials=6))[0]
     np.savez(tmp_path / "given.npz", trials=trials, inputs=decoder.inputs(trials))
@@ -226,7 +296,7 @@ def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decod
     for found in json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout):
         np.testing.assert_allclose(found, decoder.predict_proba(trials), atol=1e-5)
     assert exported.stat().st_size < 10_000
-    assert set(eegfuse.load(exported).variables) == {"params", "fitted", "folded"}
+    assert set(eegfuse.load(exported).variables) == {"params", "fitted", "batch_stats"}
     module = jax.export.deserialize(bytearray(exported.with_suffix(".stablehlo").read_bytes())).mlir_module()
     assert str(Path(eegfuse.__file__).parent) not in module
 
@@ -235,12 +305,10 @@ def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decod
     ("name", "settings"),
     [
         ("eegnet_fusion", dict.fromkeys(FUSION_SIZES, (2, 4))),
-        ("mcnn", {"branches": (2,), "crop": 160, "filters": (3, 3), "hidden": 3}),
-        ("shallow", {"filters": 3}),
         ("atcnet", {"filters": 2, "kernels": (8, 4), "windows": 2}),
     ],
 )  # fmt: skip
-def test_the_folded_and_split_program_agrees_with_the_plain_model(name, settings):
+def test_the_split_program_agrees_with_the_plain_model(name, settings):
     method, layout, rng = (
         create(name, settings),
         Layout(CHANNELS, SFREQ, 160, CLASSES),
@@ -250,13 +318,10 @@ def test_the_folded_and_split_program_agrees_with_the_plain_model(name, settings
     shapes = flatten_dict(jax.eval_shape(model.init, jax.random.key(0), inputs))
     values = {path: rng.normal(0, 0.4, leaf.shape).astype(np.float32) for path, leaf in shapes.items()}
     variables = unflatten_dict({path: abs(v) + 0.3 if path[-1] == "var" else v for path, v in values.items()})
-    folded = folding.fold(model, variables, (4, 160))
-    assert "batch_stats" not in folded
-    assert {path[-1] for path in flatten_dict(folded["folded"])} == {"shift"}
     expected = jax.jit(lambda v, x: inference.one_trial(model, v, x))(variables, inputs[0])
     assert 1e-3 < expected[0] < 1 - 1e-3
     chex.assert_trees_all_close(
-        inference.predictor(method, layout, folded, (4, 160))(inputs[0]), expected, rtol=1e-4
+        inference.predictor(method, layout, variables, (4, 160))(inputs[0]), expected, rtol=1e-4
     )
 
 
@@ -265,12 +330,12 @@ def test_files_that_are_not_sound_decoders_are_refused(exported, study, tmp_path
         arrays = dict(archive)
     header, weight = json.loads(str(arrays["header"])), "variables/params/network/classifier/kernel"
     cases = {
-        "format version 2; this eegfuse reads 1": arrays
-        | {"header": json.dumps(header | {"format_version": 2})},
+        "format version 3; this eegfuse reads up to 2": arrays
+        | {"header": json.dumps(header | {"format_version": 3})},
         "no model 'future'": arrays | {"header": json.dumps(header | {"model": "future"})},
         "damaged .*shape": arrays | {weight: arrays[weight][1:]},
         "damaged .*allow_pickle": arrays | {weight: np.array([print], object)},
-        "damaged": {name: value for name, value in arrays.items() if not name.endswith("mixed_norm/shift")},
+        "damaged": {name: value for name, value in arrays.items() if not name.endswith("mixed_norm/bias")},
         "not a decoder": {"data": np.zeros(3)},
     }
     for message, content in cases.items():
