@@ -1,7 +1,8 @@
 """Echtioui et al. 2021: wavelet packets and CSP, then a CNN fused with a CNN-LSTM or with a second CNN."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -36,7 +37,9 @@ class CNNCNNFusion(Method):
     highpass: float = 7.0
     lowpass: float = 30.0
     batch_size: int = 32
-    epochs: int = 500
+    epochs: int = 20
+    epoch_steps: int = 10
+    schedule: Literal["constant", "cosine"] = "cosine"
 
     electrodes: Literal["all", "3", "15", "22"] = "all"
     activation: Literal["relu", "elu", "selu", "tanh"] = "relu"
@@ -47,6 +50,7 @@ class CNNCNNFusion(Method):
     kernel: int = 3
 
     takes_waveforms: ClassVar[bool] = False
+    paper_recipe: ClassVar[Mapping[str, Any]] = {"epochs": 500, "epoch_steps": 0, "schedule": "constant"}
 
     def __post_init__(self) -> None:
         super().__post_init__()

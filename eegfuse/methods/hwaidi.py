@@ -1,6 +1,7 @@
 """Hwaidi and Chen 2022: DAE-CNN. Its two autoencoders and its CNN are three stages."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
@@ -28,8 +29,12 @@ class DAECNN(Method):
 
     resample: float = 128.0
     lowpass: float = 0.0
-    learning_rate: float = 1e-5
-    dropout: float = 0.0
+    learning_rate: float = 1e-3
+    dropout: float = 0.5
+    batch_size: int = 32
+    epochs: int = 15
+    epoch_steps: int = 20
+    schedule: Literal["constant", "cosine"] = "cosine"
 
     electrodes: Literal["pairs", "all"] = "pairs"
     vae: bool = True
@@ -43,11 +48,15 @@ class DAECNN(Method):
     code: int = 30  # for each patch, which makes 480 of 512 samples where the paper has 488
     autoencoder_hidden: int = 64
     autoencoder_rate: float = 3e-3
-    autoencoder_epochs: int = 20
+    autoencoder_epochs: int = 8
     vae_noise: float = 0.1  # as a share of a channel's size
     hidden: int = 200
 
     takes_waveforms: ClassVar[bool] = False
+    paper_recipe: ClassVar[Mapping[str, Any]] = {
+        "learning_rate": 1e-5, "dropout": 0.0, "batch_size": 64, "epochs": 100, "epoch_steps": 0,
+        "schedule": "constant", "dwt_from": 16.0,
+    }  # fmt: skip
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,7 +18,7 @@ METHODS: dict[str, Method] = {
     "mcnn": amin.MCNN(),
     "ccnn": amin.CCNN(),
     "eegnet_fusion": roots.EEGNetFusion(),
-    "eegnet_fusion_text": roots.AS_IN_THE_TEXT,
+    "eegnet_fusion_text": roots.EEGNetFusionText(),
     "cnn_lstm_fusion": echtioui.CNNLSTMFusion(),
     "cnn_cnn_fusion": echtioui.CNNCNNFusion(),
     "dae_cnn": hwaidi.DAECNN(),

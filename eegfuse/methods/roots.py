@@ -1,7 +1,8 @@
 """Roots et al. 2020: EEGNet Fusion."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, ClassVar
 
 from eegfuse.data.trials import Layout
 from eegfuse.methods.waveform import WaveformMethod
@@ -13,22 +14,30 @@ from eegfuse.training.stage import Stage
 
 @dataclass(frozen=True)
 class EEGNetFusion(WaveformMethod):
-    """Three EEGNets under one class layer, on half-second windows; a trial gets the mean of its windows."""
+    """Three EEGNets under one class layer. With `crop`, a trial gets the mean of its windows."""
 
     resample: float = 160.0
     highpass: float = 2.0
     lowpass: float = 60.0
     notch: float = 60.0
     filter_order: int = 5
-    schedule: Literal["constant", "cosine"] = "constant"
-    patience: int = 20
+    learning_rate: float = 2e-3
+    dropout: float = 0.25
+    batch_size: int = 32
+    epochs: int = 25
+    epoch_steps: int = 10
     validation_fraction: float = 0.125  # 10 of the paper's 70/10/20
 
-    crop: int = 80  # samples in a window; 0 takes whole trials
+    crop: int = 0  # samples in a window; 0 takes whole trials
     filters: tuple[int, ...] = (8, 16, 32)
     kernels: tuple[int, ...] = (64, 96, 128)
     separable_filters: tuple[int, ...] = (16, 32, 64)
     separable_kernels: tuple[int, ...] = (8, 16, 32)
+
+    paper_recipe: ClassVar[Mapping[str, Any]] = {
+        "crop": 80, "learning_rate": 1e-3, "dropout": 0.5, "batch_size": 64, "epochs": 100, "epoch_steps": 0,
+        "schedule": "constant", "patience": 20,
+    }  # fmt: skip
 
     def network(self, layout: Layout) -> Model:
         sizes = self.network_settings("filters", "kernels", "separable_filters", "separable_kernels")
@@ -47,4 +56,11 @@ class EEGNetFusion(WaveformMethod):
         return self.crop or super().pooled_window(layout)
 
 
-AS_IN_THE_TEXT = EEGNetFusion(filters=(4, 8, 16), kernels=(64, 128, 256), learning_rate=1e-5)
+@dataclass(frozen=True)
+class EEGNetFusionText(EEGNetFusion):
+    """With the first layers that the paper's text gives, where the authors' released model differs."""
+
+    filters: tuple[int, ...] = (4, 8, 16)
+    kernels: tuple[int, ...] = (64, 128, 256)
+
+    paper_recipe: ClassVar[Mapping[str, Any]] = {"learning_rate": 1e-5}
