@@ -13,7 +13,7 @@ from eegfuse.errors import InputError
 from eegfuse.methods.waveform import densely_cropped
 from eegfuse.methods.weighing import Weighing, weighing_loss
 from eegfuse.models import fusion
-from eegfuse.models.amin import BANDS, CROP_STRIDE, FIRST_KERNELS, AminCNN, band_reach, own_band
+from eegfuse.models.amin import CROP_STRIDE, FIRST_KERNELS, AminCNN, band_reach, own_band
 from eegfuse.models.base import Model, Output, Variables
 from eegfuse.models.wrappers import channel_scales
 from eegfuse.training.method import Inputs, Labels, Method
@@ -26,7 +26,9 @@ _WEIGHING_STEPS, _WEIGHING_BATCH, _WEIGHING_RATE_FACTOR = 150, 256, 30.0
 @dataclass(frozen=True)
 class _Amin(Method):
     resample: float = 250.0
+    highpass: float = 0.0
     filter_order: int = 3
+    moving_standardisation: bool = True
     learning_rate: float = 2e-3
     dropout: float = 0.25
     batch_size: int = 16  # trials
@@ -49,7 +51,7 @@ class _Amin(Method):
         "scale_channels": False, "dense_crops": 1, "tie_dense": False, "later_rate": 1.0,
     }  # fmt: skip
     paper_recipe: ClassVar[Mapping[str, Any]] = {
-        "moving_standardisation": True, "scale_channels": False, "learning_rate": 1e-3, "dropout": 0.5,
+        "scale_channels": False, "learning_rate": 1e-3, "dropout": 0.5,
         "batch_size": 64, "epochs": 800, "patience": 80, "epoch_steps": 0, "schedule": "constant",
         "warmup": 0.0, "tie_dense": False, "later_rate": 1.0,
     }  # fmt: skip
@@ -118,9 +120,6 @@ class CNN(_Amin):
             return (first,)
         return first, self.later(self.cropped_stage("untied", self.model(layout), layout), self.untied_epochs)
 
-    def paper_settings(self) -> dict[str, Any]:
-        return super().paper_settings() | {"highpass": BANDS[self.blocks][0]}
-
 
 @dataclass(frozen=True)
 class _Fused(_Amin):
@@ -136,7 +135,7 @@ class _Fused(_Amin):
         "joined": 0, "weigh_branches": False, "joint_epochs": 0, "branch_loss": 0.0,
     }  # fmt: skip
     paper_recipe: ClassVar[Mapping[str, Any]] = {
-        "highpass": 0.0, "weigh_branches": False, "joint_epochs": 800, "branch_loss": 0.0, "head_epochs": 800,
+        "weigh_branches": False, "joint_epochs": 800, "branch_loss": 0.0, "head_epochs": 800,
     }  # fmt: skip
 
     def __post_init__(self) -> None:

@@ -14,7 +14,7 @@ from eegfuse.training.method import Method
 
 METHODS: dict[str, Method] = {
     "eegfuse": stacked.EEGFuse(),
-    **{f"cnn{n}": amin.CNN(blocks=n, highpass=low or 0.5, lowpass=high) for n, (low, high) in BANDS.items()},
+    **{f"cnn{n}": amin.CNN(blocks=n, highpass=low, lowpass=high) for n, (low, high) in BANDS.items()},
     "mcnn": amin.MCNN(),
     "ccnn": amin.CCNN(),
     "eegnet_fusion": roots.EEGNetFusion(),

@@ -1,15 +1,18 @@
 """What the engine needs to know of a method."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegfuse.data.recording import Recording
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
+from eegfuse.signal.epoching import unbroken_stretches
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.augmentation import Augmentation, Mirror
 from eegfuse.training.fit import DeviceTrials, LaneInputs
@@ -21,6 +24,7 @@ Inputs = Float[np.ndarray, "trials rows columns"]
 Labels = Int[np.ndarray, " trials"]
 Solver = Callable[[Variables, LaneInputs, DeviceTrials], Variables]
 
+_LONGEST_EPOCH = 15.0  # seconds
 # An augmentation is left out of the program at a strength of 0, and is traced at any other.
 _SWITCHED = ("recombine", "shift", "channel_dropout", "mixup")
 TRACED_SETTINGS = ("learning_rate", "dropout", "weight_decay", "warmup", *_SWITCHED, "label_smoothing")
@@ -41,6 +45,7 @@ class Method:
     notch: float = 0.0
     filter_order: int = 4
     moving_standardisation: bool = False
+    standardise_epochs: bool = False  # also where the signal comes in epochs, each standardised alone
     causal: bool = False  # filter forwards only, as live decoding must
 
     learning_rate: float = 1e-3
@@ -71,7 +76,11 @@ class Method:
     pretrains_without_stages: ClassVar[bool] = False
     # For each setting added since the first release, the value that gives what the method did without it.
     # Here and in the next table, a class adds to the entries of its bases.
-    before_added: ClassVar[Mapping[str, Any]] = {"epoch_steps": 0, "label_smoothing": 0.0}
+    before_added: ClassVar[Mapping[str, Any]] = {
+        "epoch_steps": 0,
+        "label_smoothing": 0.0,
+        "standardise_epochs": True,
+    }
     # The settings that `recipe=paper` stands for: where the defaults depart from the paper's training.
     paper_recipe: ClassVar[Mapping[str, Any]] = {}
 
@@ -162,6 +171,19 @@ class Method:
             channels, self.resample, window, bands, self.filter_order, self.notch,
             self.moving_standardisation, self.causal,
         )  # fmt: skip
+
+    def for_signal(self, recordings: Callable[[], Iterable[Recording]] | None) -> Self:
+        """This method, without moving standardisation if the first recording is in epochs. None is epochs.
+
+        An epoch that is standardised alone loses its power, which is what tells most classes apart.
+        """
+        if self.standardise_epochs or not self.moving_standardisation:
+            return self
+        for first in islice(recordings(), 1) if recordings else ():
+            lengths = [stop - start for start, stop in unbroken_stretches(first.signal)]
+            if max(lengths, default=0) >= _LONGEST_EPOCH * first.sfreq:
+                return self
+        return replace(self, moving_standardisation=False)
 
     def stage(self, name: str, model: Model, layout: Layout) -> Stage:
         """A supervised stage with this method's recipe; `dataclasses.replace` adapts it."""

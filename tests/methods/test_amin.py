@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from scipy.signal import firwin
 
+from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment, prepare_data
 from eegfuse.methods.registry import create
 from eegfuse.models.amin import band_taps
 from eegfuse.training import fit
@@ -57,6 +59,20 @@ def test_the_cnns_have_the_papers_bands_alone_and_fused():
     np.testing.assert_allclose(
         band_taps(7, 13, 250), firwin(125, (7, 13), pass_zero=False, scale=False, fs=250), atol=1e-7
     )
+
+
+@pytest.mark.parametrize(
+    ("seconds", "forced", "expected"), [(60, False, True), (4, False, False), (4, True, True)]
+)
+def test_moving_standardisation_is_left_out_on_epochs(seconds, forced, expected):
+    signal = noise(2, 60 * 64)
+    signal[:, seconds * 64 + 1 :: seconds * 64 + 1] = np.nan
+    cues = tuple(Event(at, LAYOUT.classes[at % 2]) for at in (1, 258))
+    corpus = Corpus(
+        "noise", lambda: iter([Recording(signal, 64.0, LAYOUT.channels, cues)]), LAYOUT.classes, (0, 3)
+    )
+    data = prepare_data(Experiment("cnn4", {"standardise_epochs": forced}), corpus)
+    assert data.preprocessing.standardise == expected
 
 
 def test_a_fused_branch_hears_its_band_only():

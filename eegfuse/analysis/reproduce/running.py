@@ -14,8 +14,8 @@ from eegfuse.analysis.reproduce.data import Available
 from eegfuse.analysis.scores import Scored
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.errors import InputError
-from eegfuse.evaluation.trial_cache import digest
 from eegfuse.methods.registry import create
+from eegfuse.provenance import digest
 from eegfuse.runs import folder, pretraining
 from eegfuse.runs.train import Workspace, train
 
@@ -96,7 +96,9 @@ def reproduce(
             outcomes[job.key] = Outcome(None, {"NO DATA": "Not run: it needs at least two subjects."})
             continue
         source = data[job.pretraining].corpus if job.pretraining and job.pretraining in data else None
-        code = digest(folder.identity_of(experiment, corpus, pretraining.pretraining_identity(source)))[:6]
+        code = digest(folder.naming_identity(experiment, corpus, pretraining.pretraining_identity(source)))[
+            :6
+        ]
         name = f"{experiment.model}-{corpus.name}-{experiment.protocol}-{code}"
         workspace.say(f"Experiment {number} of {len(jobs)}: {name}")
         try:
