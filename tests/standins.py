@@ -214,16 +214,25 @@ def write_physionet(folder, subjects=range(1, 110), runs=range(3, 15), *, small=
     return Path(folder)
 
 
-def write_edf(path, digits, labels, sfreq, marks, *, step):
-    """EDF+ in records of one second; `marks` are (onset, duration, text) in seconds."""
+def write_edf(path, digits, labels, sfreq, marks, *, step, unit="uV", encoding="utf-8", starts=None):
+    """EDF+ in records of one second, or EDF+D if their `starts` are given.
+
+    `marks` are (onset, duration, text) in seconds.
+    """
     n_records, note_samples = digits.shape[1] // sfreq, 40
-    notes = [f"+{second}\x14\x14\0" for second in range(n_records)]
+    notes = [f"+{second}\x14\x14\0" for second in starts or range(n_records)]
     for onset, duration, text in marks:
         notes[min(int(onset), n_records - 1)] += f"+{onset:.4f}\x15{duration:g}\x14{text}\x14\0"
     count = len(labels) + 1
     fixed = [("0", 8), ("X X X X", 80), ("Startdate 12-AUG-2009 X X X", 80), ("12.08.09", 8), ("16.15.00", 8)]
-    fixed += [(256 * (count + 1), 8), ("EDF+C", 44), (n_records, 8), (1, 8), (count, 4)]
-    columns = [("", "", 80), ("uV", "", 8), (f"{-32000 * step:g}", -1, 8), (f"{32000 * step:g}", 1, 8)]
+    fixed += [
+        (256 * (count + 1), 8),
+        ("EDF+D" if starts else "EDF+C", 44),
+        (n_records, 8),
+        (1, 8),
+        (count, 4),
+    ]
+    columns = [("", "", 80), (unit, "", 8), (f"{-32000 * step:g}", -1, 8), (f"{32000 * step:g}", 1, 8)]
     columns += [(-32000, -32768, 8), (32000, 32767, 8), ("", "", 80), (sfreq, note_samples, 8), ("", "", 32)]
     fields = fixed + [(label, 16) for label in [*labels, "EDF Annotations"]]
     fields += [(value, width) for signal, last, width in columns for value in [*[signal] * len(labels), last]]
@@ -232,7 +241,7 @@ def write_edf(path, digits, labels, sfreq, marks, *, step):
         for second, note in enumerate(notes):
             assert len(note) <= 2 * note_samples
             file.write(digits[:, second * sfreq : (second + 1) * sfreq].astype("<i2").tobytes())
-            file.write(note.encode().ljust(2 * note_samples, b"\0"))
+            file.write(note.encode(encoding).ljust(2 * note_samples, b"\0"))
 
 
 def zip_files(archive, paths):

@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from eegfuse.data.recording import Event, Recording
@@ -26,20 +26,6 @@ def event_name(value: object) -> str:
 def loose(name: str) -> str:
     """What two spellings of a name share when they differ only in case, spacing or a final period."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removesuffix(".")
-
-
-def merge_events(sources: Iterable[tuple[str, Sequence[Event]]], notes: list[str]) -> list[Event]:
-    """Pools the events of several named sources, without mixing up two that use the same names."""
-    merged: list[Event] = []
-    for source, events in sources:
-        names = {event.name for event in merged}
-        known = {(event.sample + shift, event.name) for event in merged for shift in (-1, 0, 1)}
-        new = [event for event in events if (event.sample, event.name) not in known]
-        if any(event.name in names for event in new):
-            notes.append(f"{source} reuses other events' names, so its own are called {source}/NAME.")
-            new = [event._replace(name=f"{source}/{event.name}") for event in events]
-        merged += new
-    return merged
 
 
 def parse_classes(text: str) -> dict[str, str]:

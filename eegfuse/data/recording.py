@@ -27,6 +27,7 @@ class Recording:
     run: str = "1"
     notes: tuple[str, ...] = ()  # what reading it found or changed, for the user
     one_class: bool = False  # its event's class holds to its end, so windows are cut back to back
+    title: str = ""  # its file, where several recordings make one run
 
 
 @dataclass(frozen=True, eq=False)

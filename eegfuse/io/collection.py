@@ -1,37 +1,36 @@
 """A user's own file or folder as a Corpus."""
 
-import hashlib
-import shlex
+import math
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from eegfuse.data.events import match_events, natural_order, with_classes
-from eegfuse.data.recording import Corpus, Recording
+import numpy as np
+
+from eegfuse.data.events import with_classes
+from eegfuse.data.notes import alike, listing
+from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.errors import InputError
-from eegfuse.io.discovery import FoundFile, find_sources, subject_name
-from eegfuse.io.options import ReadOptions
-from eegfuse.io.reading import read_contents
+from eegfuse.files import sha256_of
+from eegfuse.io.classes import Entry, classified
+from eegfuse.io.discovery import FoundFile, arranged, find_files
+from eegfuse.io.events_file import EventsFile
+from eegfuse.io.naming import Place, class_in, plain_name, subject_name
+from eegfuse.io.options import RATE_CORRECTED, ReadOptions
+from eegfuse.io.reading import Contents, blaming, read_file, refuse_unused_flags
 from eegfuse.io.text.parsing import NotARecording
-from eegfuse.io.unchecked import listing
+from eegfuse.io.unchecked import SHORTEST_TRIAL
+from eegfuse.wording import counted
 
 _KEPT_BYTES = 2**28  # recordings stay in memory up to this total; the others are read again when needed
-_DATA_BESIDE = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",), ".lay": (".dat",)}
-
-
-@dataclass(frozen=True, eq=False)
-class _Entry:
-    source: FoundFile
-    events: dict[str, int]
-    window: tuple[float, float] | None
-    events_file: Path | None
-    recording: Recording | None
+_USUAL_TRIAL = 4.0  # seconds
 
 
 def open_recordings(
-    path: Path,
+    path: Path | str,
     *,
     classes: Mapping[str, str] | None = None,
     sfreq: float | None = None,
@@ -40,146 +39,244 @@ def open_recordings(
 ) -> Corpus:
     """Opens a file, or every recording under a folder, for decoding.
 
-    `classes` maps event names to class names; the recordings keep only those events, under the class names.
-    `options` are the other fields of `ReadOptions`.
+    Every file is read once here, so that a bad one is reported before any training.
+
+    Args:
+        path: a recording or a folder. Subjects, sessions and runs are taken from the paths below it, or from
+            a table's columns.
+        classes: the events to decode, each with the name of its class. If the files have no such events, the
+            names are looked for in their paths, and each file is of one class.
+        sfreq: the sampling rate in Hz, where the files state none or a wrong one.
+        subjects: such as `["1", "14"]`. By default, all.
+        **options: the other keywords of `read_recording`.
+
+    Returns:
+        A `Corpus` for `train` and `evaluate`. Its `read()` yields the recordings with only the chosen events,
+        under their classes' names. Its `window` and `protocol` suit the data.
+
+    Raises:
+        InputError: if a file is damaged or ambiguous. Without `classes`, the message lists the events found.
+
+    Example:
+        >>> corpus = open_recordings("study/", classes={"769": "left", "770": "right"})
+        >>> n_trials = sum(len(recording.events) for recording in corpus.read())
     """
     root, settings = Path(path).expanduser(), ReadOptions(sfreq=sfreq, **options)
-    notes: list[str] = []
-    sources = _chosen(find_sources(root, notes), subjects)
-    if settings.events_file:
-        sources = [s for s in sources if s.path.resolve() != Path(settings.events_file).resolve()]
-        if len(sources) > 1:
-            raise InputError(
-                "--events_file fits one recording. In a folder, put NAME_events.csv beside each."
-            )
-    entries = _survey(sources, settings, notes)
+    skipped: list[tuple[str, str]] = []
+    files = _without_events_file(find_files(root, skipped), settings)
+    entries = _survey(_worth_reading(files, root, subjects, classes or {}), settings, skipped)
+    notes = [
+        f"Skipped {listing(names, 3)}{' (reason of the first)' * (len(set(reasons)) > 1)}. {reasons[0]}"
+        for names, reasons in alike(skipped)
+    ]
     if not entries:
         raise InputError(
             f"There are no recordings in {root}. It should hold EDF, BDF, GDF, FIF, BrainVision, EEGLAB, "
-            f"XDF, .npz, .mat or text files. {' '.join(notes[:3])}".strip()
+            f"BCI2000, XDF, .npz, .mat or text files. {' '.join(notes[:3])}".strip()
         )
-    wanted = _checked_classes(classes, entries, root)
-    used = [entry for entry in entries if any(match_events(name, wanted) for name in entry.events)]
-    if unused := [_title(entry.source.path, root) for entry in entries if entry not in used]:
+    entries = _by_owner(_with_own_rates(entries, settings, notes), root)
+    entries, wanted = classified(entries, classes, settings, root, notes)
+    refuse_unused_flags(settings, {flag for entry in entries for flag in entry.contents.flags}, root)
+    entries = _of_subjects(entries, subjects)
+    used = [entry for entry in entries if entry.cues(wanted)]
+    if unused := [_title(entry.file.path, root) for entry in entries if not entry.cues(wanted)]:
         notes.append(f"Skipped, as they have none of the chosen events: {listing(unused)}.")
-    checksums = {_title(file, root): _sha256(file) for entry in used for file in _files(entry)}
-    notes += _layout_notes(used, checksums, root)
+    opened = {file: is_signal for entry in used for file, is_signal in entry.contents.files.items()}
+    checksums = {_title(file, root): sha256_of(file) for file in opened}
+    sidecars = frozenset(_title(file, root) for file, is_signal in opened.items() if not is_signal)
+    window = _window(used, wanted, notes)
+    notes += _layout_notes(used, {name: value for name, value in checksums.items() if name not in sidecars})
 
     def read() -> Iterator[Recording]:
+        latest, signal = None, np.empty(0)
         for entry in used:
-            file, subject, session, run = entry.source
-            recording = with_classes(entry.recording or read_contents(file, settings).recording, wanted)
-            yield replace(recording, subject=subject, session=session, run=run)
+            recording = entry.contents.recording
+            if entry.file.path != latest:  # the parts of one file often follow each other
+                latest, signal = entry.file.path, recording.signal
+                if not signal.size:
+                    signal = read_file(latest, entry.file.sidecar, entry.contents.options).recording.signal
+            events = tuple(Event(mark.sample, mark.name, mark.flagged) for mark in entry.contents.marks)
+            title = _title(entry.file.path, root) if entry.pooled else ""
+            recording = replace(recording, signal=_excerpt(signal, entry.spans), events=events, title=title)
+            yield replace(with_classes(recording, wanted), **entry.place._asdict())
 
     names = tuple(dict.fromkeys(wanted.values()))
-    protocol = _protocol([entry.source for entry in used])
-    return Corpus("recordings", read, names, _window(used), protocol, checksums=checksums, notes=tuple(notes))
+    protocol = _protocol(used, wanted)
+    return Corpus(
+        "recordings",
+        read,
+        names,
+        window,
+        protocol,
+        checksums=checksums,
+        notes=tuple(notes),
+        sidecars=sidecars,
+    )
 
 
-def classes_example(counts: Mapping[str, int]) -> str:
-    """A --classes flag with two of these events that look like a pair of cues."""
-    for left, right in (("769", "770"), ("T1", "T2")):
-        if left in counts and right in counts:
-            return f"--classes={left}:left,{right}:right"
-    sided = [name for name in counts if "left" in name.lower() or "right" in name.lower()]
-    alike = [name for name, n in counts.items() if n > 1 and list(counts.values()).count(n) > 1]
-    names = next((names for names in (sided, alike) if len(names) > 1), list(counts))[:2]
-    entries = [f"{name}:class{number}" if ":" in name else name for number, name in enumerate(names, 1)]
-    return "--classes=" + shlex.quote(",".join(f'"{entry}"' if "," in entry else entry for entry in entries))
+def _without_events_file(files: list[FoundFile], options: ReadOptions) -> list[FoundFile]:
+    if not options.events_file:
+        return files
+    path = Path(options.events_file).expanduser()
+    files = [file for file in files if file.path.resolve() != path.resolve()]
+    with blaming(path):
+        fits = len(files) < 2 or (path.exists() and EventsFile(path, options).names_recordings())
+    if not fits:
+        raise InputError(
+            "--events_file fits one recording, unless it has a column `file` or `subject`. In a folder, put "
+            "NAME_events.csv or NAME_labels.csv beside each."
+        )
+    return files
 
 
-def _chosen(sources: list[FoundFile], subjects: Sequence[str] | None) -> list[FoundFile]:
-    if not subjects or not sources:
-        return sources
-    present = list(dict.fromkeys(source.subject for source in sources))
+def _worth_reading(
+    files: list[FoundFile], root: Path, subjects: Sequence[str] | None, classes: Mapping[str, str]
+) -> list[tuple[FoundFile, Place]]:
+    """The files in order, and only those of `subjects` if the paths alone settle that."""
+    order = arranged([file.place for file in files], [str(file.path) for file in files], root)
+    placed = [(files[index], place) for index, place in order]
+    present = [place.subject for _, place in placed]
+    folders = {folder for file in files for folder in file.parts[:-1]}
+    if not subjects or len(set(present)) < 2 or any(class_in(folder, classes) for folder in folders):
+        return placed
+    wanted = _subjects_among(present, subjects)
+    return [(file, place) for file, place in placed if place.subject in wanted]
+
+
+def _of_subjects(entries: list[Entry], subjects: Sequence[str] | None) -> list[Entry]:
+    if not subjects:
+        return entries
+    wanted = _subjects_among([entry.place.subject for entry in entries], subjects)
+    return [entry for entry in entries if entry.place.subject in wanted]
+
+
+def _subjects_among(present: Sequence[str], subjects: Sequence[str]) -> list[str]:
     wanted = [name if name in present else subject_name(name) for name in map(str, subjects)]
     if missing := [name for name in wanted if name not in present]:
-        raise InputError(
-            f"There is no subject {listing(missing)}; --subjects can name {listing(present, 40)}."
-        )
-    return [source for source in sources if source.subject in wanted]
+        choices = listing(dict.fromkeys(present), 40)
+        raise InputError(f"There is no subject {listing(missing)}; --subjects can name {choices}.")
+    return wanted
 
 
-def _survey(sources: list[FoundFile], options: ReadOptions, notes: list[str]) -> list[_Entry]:
-    """Reads every file once, so that a bad one is reported before any training."""
+def _survey(
+    files: list[tuple[FoundFile, Place]], options: ReadOptions, skipped: list[tuple[str, str]]
+) -> list[Entry]:
     entries, room = [], _KEPT_BYTES
-    for source in sources:
+    for file, place in files:
         try:
-            contents = read_contents(source.path, options)
+            contents = read_file(file.path, file.sidecar, options)
         except NotARecording as error:
-            if len(sources) == 1:
+            if len(files) == 1:
                 raise
-            notes.append(f"A file was skipped. {error}")
+            skipped.append((file.path.name, str(error)))
             continue
-        room -= contents.recording.signal.nbytes
-        kept = contents.recording if room >= 0 else None
-        entries.append(_Entry(source, contents.event_counts(), contents.window, contents.events_file, kept))
+        signal = contents.recording.signal
+        room -= signal.nbytes
+        if room < 0:
+            contents = replace(contents, recording=replace(contents.recording, signal=np.empty((0, 0))))
+        entries.append(Entry(file, place, contents, [(0, signal.shape[1])]))
     return entries
 
 
-def _checked_classes(classes: Mapping[str, str] | None, entries: list[_Entry], root: Path) -> dict[str, str]:
-    total = sum((Counter(entry.events) for entry in entries), Counter[str]())
-    counts = {name: total[name] for name in sorted(total, key=natural_order)}
-    if not counts:
-        raise InputError(
-            f"There are no events in {root}, so there is nothing to decode. If its labels are in a column, "
-            "name it with --label_column; if they are in another file, give --events_file."
-        )
-    found = listing((f"{name} x {count}" for name, count in counts.items()), 40)
-    if not classes:
-        raise InputError(
-            f"Choose the events to decode with --classes, as in {classes_example(counts)}. "
-            f"The events in {root} are: {found}."
-        )
-    matched = {match_events(name, classes) for name in counts}
-    if missing := [name for name in classes if name not in matched]:
-        raise InputError(f"--classes names {listing(missing)}, but the events in {root} are: {found}.")
-    if len(set(classes.values())) < 2:
-        raise InputError(f"--classes needs at least two classes. The events in {root} are: {found}.")
-    return dict(classes)
+def _with_own_rates(entries: list[Entry], options: ReadOptions, notes: list[str]) -> list[Entry]:
+    """If only some files state another rate than --sfreq, the flag was meant for the others."""
+    differing = [e for e in entries if any(RATE_CORRECTED in note for note in e.contents.recording.notes)]
+    if len(differing) in (0, len(entries)):
+        return entries
+    notes.append(f"--sfreq was used for the files that state no other rate; {len(differing)} keep their own.")
+    again = _survey([(entry.file, entry.place) for entry in differing], replace(options, sfreq=None), [])
+    by_path = {entry.file.path: entry for entry in again}
+    return [by_path.get(entry.file.path, entry) for entry in entries]
 
 
-def _protocol(sources: list[FoundFile]) -> str:
+def _by_owner(entries: list[Entry], root: Path) -> list[Entry]:
+    """Gives each subject and session that the tables name an entry of its own."""
+    owners = [owner for entry in entries for owner in entry.contents.owners]
+    by_subject, by_session = (len({owner[field] for owner in owners}) > 1 for field in (1, 2))
+    if not (by_subject or by_session):
+        return entries
+    parts = []
+    for entry in entries:
+        own, place = entry.contents.owners, entry.file.place
+        # A column that is constant in a file gives way to the file's path.
+        varies = [len({owner[field] for owner in own}) > 1 for field in (1, 2)]
+        spans: dict[Place, list[tuple[int, int]]] = {}
+        edges = [0, *(owner.sample for owner in own[1:]), entry.spans[0][1]]
+        for index, owner in enumerate(own):
+            subject = subject_name(owner.subject) if by_subject and (varies[0] or not place.subject) else ""
+            session = plain_name(owner.session) if by_session and (varies[1] or not place.session) else ""
+            named = Place(subject or place.subject, session or place.session, place.run)
+            spans.setdefault(named, []).append((edges[index], edges[index + 1]))
+        for named, chosen in (spans or {place: list(entry.spans)}).items():
+            contents = _within(entry.contents, chosen)
+            parts.append(Entry(entry.file._replace(place=named), named, contents, chosen))
+    order = arranged([part.place for part in parts], [str(part.file.path) for part in parts], root)
+    return [replace(parts[index], place=place) for index, place in order]
+
+
+def _within(contents: Contents, spans: Sequence[tuple[int, int]]) -> Contents:
+    """The contents with the marks of `_excerpt`."""
+    samples, marks, offset = [mark.sample for mark in contents.marks], [], 0
+    for start, stop in spans:
+        inside = contents.marks[bisect_left(samples, start) : bisect_left(samples, stop)]
+        marks += [mark._replace(sample=mark.sample - start + offset) for mark in inside]
+        offset += stop - start + 1
+    return replace(contents, marks=marks)
+
+
+def _excerpt(signal: np.ndarray, spans: Sequence[tuple[int, int]]) -> np.ndarray:
+    """The spans end to end, with a gap between them."""
+    gap = np.full((len(signal), 1), np.nan, np.float32)
+    pieces = [piece for start, stop in spans for piece in (gap, signal[:, start:stop])][1:]
+    return np.hstack(pieces) if len(pieces) > 1 else pieces[0]
+
+
+def _protocol(entries: list[Entry], classes: Mapping[str, str]) -> str:
     """The strictest test that every subject's data allows."""
-    sessions = Counter(subject for subject, _ in {(source.subject, source.session) for source in sources})
-    if min(sessions.values()) > 1:
-        return "sessions"
-    return "runs" if min(Counter(source.subject for source in sources).values()) > 1 else "kfold"
+    for protocol, depth in (("sessions", 2), ("runs", 3)):
+        groups: dict[tuple[str, ...], set[str]] = {}
+        for entry in entries:
+            groups.setdefault(entry.place[:depth], set()).update(entry.cues(classes).values())
+        # Single trials that are numbered as runs or sessions cannot be held out as such.
+        is_single = entries[0].pooled and min(map(len, groups.values())) < 2
+        if min(Counter(group[0] for group in groups).values()) > 1 and not is_single:
+            return protocol
+    return "kfold"
 
 
-def _window(entries: list[_Entry]) -> tuple[float, float]:
-    windows = [entry.window for entry in entries if entry.window]
-    if not windows:
-        return (0.0, 4.0)
-    return (max(start for start, _ in windows), min(end for _, end in windows))
-
-
-def _files(entry: _Entry) -> list[Path]:
-    path = entry.source.path
-    if path.is_dir():
-        return sorted(file for file in path.rglob("*") if file.is_file())
-    beside = [path.with_suffix(suffix) for suffix in _DATA_BESIDE.get(path.suffix.lower(), ())]
-    return [file for file in (path, *beside, entry.events_file) if file and file.is_file()]
+def _window(entries: list[Entry], classes: Mapping[str, str], notes: list[str]) -> tuple[float, float]:
+    """What the files' own epochs span, or else 4 s from the cue, or less if the trials are shorter."""
+    if windows := [entry.contents.window for entry in entries if entry.contents.window]:
+        return (max(start for start, _ in windows), min(end for _, end in windows))
+    lengths = []
+    for entry in entries:
+        cues = list(entry.cues(classes))
+        for cue, following in zip(cues, [*cues[1:], None], strict=True):
+            ends = (cue.length, following.sample - cue.sample if following else 0)
+            seconds = [end / entry.contents.recording.sfreq for end in ends]
+            lengths += [min(known)] if (known := [end for end in seconds if end >= SHORTEST_TRIAL]) else []
+    if not lengths or (typical := float(np.median(lengths))) >= _USUAL_TRIAL:
+        return (0.0, _USUAL_TRIAL)
+    # A few trials that were cut short should not shorten all.
+    end = math.floor(100 * min(length for length in lengths if length >= 0.75 * typical) + 1e-6) / 100
+    notes.append(f"The trials last about {typical:.3g} s, so the default --window is 0,{end:g}.")
+    return (0.0, end)
 
 
 def _title(path: Path, root: Path) -> str:
+    path, root = path.absolute(), root.absolute()
     return path.relative_to(root).as_posix() if root in path.parents else path.name
 
 
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _layout_notes(entries: list[_Entry], checksums: Mapping[str, str], root: Path) -> list[str]:
+def _layout_notes(entries: list[Entry], checksums: Mapping[str, str]) -> list[str]:
     if len(entries) == 1:
         return []
-    sources = [entry.source for entry in entries]
-    subjects = list(dict.fromkeys(source.subject for source in sources))
-    n_sessions = len({(source.subject, source.session) for source in sources})
-    notes = [f"Found {len(sources)} runs in {n_sessions} session(s) of subject(s) {listing(subjects)}."]
+    places = [entry.place for entry in entries]
+    subjects = listing(dict.fromkeys(place.subject for place in places))
+    found = counted(len(places), "file" if entries[0].pooled else "run")
+    notes = [f"Found {found} in {len({place[:2] for place in places})} session(s) of subject(s) {subjects}."]
     first_with: dict[str, str] = {}
-    for title in (_title(s.path, root) for s in sources if s.path.suffix.lower() not in _DATA_BESIDE):
-        if title in checksums and (twin := first_with.setdefault(checksums[title], title)) != title:
-            notes.append(f"{title} is a copy of {twin}: testing on one after training on the other misleads.")
+    twins = ((title, first_with.setdefault(checksum, title)) for title, checksum in checksums.items())
+    if copies := [f"{title} is a copy of {twin}" for title, twin in twins if twin != title]:
+        notes.append(f"{listing(copies, 3)}: testing on one after training on the other misleads.")
     return notes

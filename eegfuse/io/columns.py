@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from eegfuse.data.channels import is_electrode, standard_name
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
 from eegfuse.io.options import ReadOptions
 from eegfuse.io.text.parsing import NotARecording, is_value
-from eegfuse.io.unchecked import listing
 
 
 class Role(Enum):
@@ -22,6 +22,8 @@ class Role(Enum):
     TIME = auto()
     COUNTER = auto()
     TRIAL = auto()
+    SUBJECT = auto()
+    SESSION = auto()
     MARKER = auto()  # zero means that nothing happened
     LABEL = auto()  # zero may be a class
     OTHER = auto()
@@ -36,6 +38,9 @@ _PATTERNS = {
     Role.COUNTER: r"(sample|packet|package|frame)s?(index|idx|number|num|nr|no|id|count|counter)?(channel)?"
     r"|counter|index|idx|n|id|row|unnamed0|serialnumber",
     Role.TRIAL: r"(trial|epoch)s?(index|idx|number|num|nr|no|id)?",
+    Role.SUBJECT: r"(subject|subj|sub|participant|patient|person|user|volunteer)s?"
+    r"(id|ids|number|num|nr|no|name|code)?|pid",
+    Role.SESSION: r"(trial|recording)?(session|sess|ses)s?(id|ids|number|num|nr|no|name)?",
     Role.MARKER: r"(software|hardware|stim|event)?"
     r"(markers?|triggers?|trig|trg|stim|stimulus|stimulations?|sti|events?|status|elements|annotations?)"
     r"(channel|value|valueint|hardware|id|code|name|type|label)?\d*",
@@ -44,12 +49,13 @@ _PATTERNS = {
     Role.OTHER: r"(mot|pow|hsi|cq|eq|acc|gyr|mag|sync|marker|time|temp|resp|date|other|analog|digital).*"
     r"|.*(eog|ecg|ekg|emg|ppg|gsr|spo2|accel|gyro|batt|quality|imped|interpol|rawcq|delta|theta|alpha|beta"
     r"|gamma|attention|meditation|valid|duration|date|headband|counter|sampl|photic|pulse|heart|quatern).*"
-    r"|.*(aux|timestamp|buffer).*|[hv]eo[lru]?"
+    r"|.*(aux|timestamp|buffer|rssi|sensor[xyz]).*|roll|pitch|yaw|bat|[hv]eo[lru]?"
     r"|[agm]?[xyz](dir)?|(cms|drl|ref|gnd|eda|erg|plet|misc|run|session|subject|participant|age)(id)?\d*",
     Role.EEG: r"(eeg|exg|raw)?(eeg|exg|raw|ch|chan|channel|kanal|canal|electrode|cb|[a-h]|)\d*",
 }
 _ROLES = {role: re.compile(pattern) for role, pattern in _PATTERNS.items()}
 _EMOTIV_METRIC = re.compile(r"(pm|mc|fe)[._]", re.IGNORECASE)
+_LARGEST_READING = 1e3  # an electrode that is stuck at its rail repeats larger values
 _MOST_LEVELS = 32  # a column with no more distinct values than this may be a label
 
 
@@ -113,16 +119,22 @@ class Column:
         return len(np.unique(values)) <= _MOST_LEVELS
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(self.name, self.numbers[rows], None if self.texts is None else self.texts[rows])
+        return replace(
+            self, numbers=self.numbers[rows], texts=None if self.texts is None else self.texts[rows]
+        )
 
 
-def counter_step(values: Float[np.ndarray, " rows"]) -> int:
-    """By how much a sample counter rises from row to row; zero if the values are no such counter."""
-    if len(values) < 4 or not np.isfinite(values).all() or (values != values.round()).any():
+def counter_step(values: Float[np.ndarray, " rows"]) -> float:
+    """By how much a sample counter rises from row to row; zero if the values are no such counter.
+
+    It is one half where packets of two samples are counted.
+    """
+    if len(values) < 4 or (values != values.round()).any():
         return 0
     steps = np.diff(values)
-    step = np.median(steps)
-    return int(step) if step in (1, 2) and (steps == step).mean() > 0.9 else 0
+    if ((steps[1:] + steps[:-1] == 1) & (steps[1:] * steps[:-1] == 0)).mean() > 0.7:
+        return 0.5
+    return next((step for step in (1, 2) if (steps == step).mean() > 0.7), 0)
 
 
 def _only_rises(values: Float[np.ndarray, " rows"]) -> bool:
@@ -169,6 +181,7 @@ def pick_eeg(
         eeg = [column for column in eeg if not re.fullmatch(r"exg\d", column.key)]
     if typed or not eeg:
         eeg = [column for column in free if column in eeg or _may_be_eeg(column)]
+    eeg = [c for c in eeg if not ((not c.name or c.key.isdigit()) and _is_slow_sensor(c))] or eeg
     if not eeg:
         raise NotARecording(
             f"None of {listing(titles(columns, columns))} looks like EEG: name those that are with "
@@ -183,3 +196,9 @@ def _may_be_eeg(column: Column) -> bool:
     if column.role is not Role.UNKNOWN or column.is_text or column.is_stepped:
         return False
     return bool(np.isfinite(column.numbers).mean() > 0.5)
+
+
+def _is_slow_sensor(column: Column) -> bool:
+    """A battery or an accelerometer is read less often than the EEG, so its rows repeat its last value."""
+    changes = np.count_nonzero(np.diff(column.numbers))
+    return bool(0 < changes < len(column.numbers) / 5 and np.abs(column.numbers).max() < _LARGEST_READING)

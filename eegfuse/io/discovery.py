@@ -1,76 +1,86 @@
-"""Finding the recordings in a folder, and each one's subject, session and run in its path."""
+"""Finding the recordings in a folder, and putting them in order."""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from eegfuse.data.events import natural_order
-from eegfuse.io.reading import ARRAY_SUFFIXES, MNE_SUFFIXES, TEXT_SUFFIXES
-from eegfuse.io.sidecars import is_events_file
+from eegfuse.io.events_file import ARRAY_SUFFIXES
+from eegfuse.io.formats.bci2000 import is_bci2000
+from eegfuse.io.naming import Place, parts_of, place_of, subject_in
+from eegfuse.io.reading import MNE_SUFFIXES, TEXT_SUFFIXES, blaming, main_file
+from eegfuse.io.sidecars import is_events_file, sidecars_in
 
-_SUFFIXES = (*MNE_SUFFIXES, ".xdf", *ARRAY_SUFFIXES, *TEXT_SUFFIXES)  # the preferred format first
+_SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".dat", *ARRAY_SUFFIXES, *TEXT_SUFFIXES)  # the preferred format first
 _NOT_SEARCHED = {"derivatives", "sourcedata", "code", "stimuli", "phenotype", "__macosx"}
 _NOT_A_RECORDING = re.compile(
     r"(readme|licen[cs]e|changes|requirements|participants|sha\d+sums).*"
     r"|.*[-_](channels|electrodes|scans|sessions|beh|physio|ica|ave|cov|fwd|inv|trans|proj)\.\w+"
 )
-_PLAIN_FOLDERS = {"data", "dataset", "raw", "eeg", "recordings", "files", "csv", "edf"}
-_START, _END = r"(?<![a-z])", r"(?![a-z0-9])"
-_SUBJECT = (
-    rf"{_START}sub-([a-z0-9]+)",
-    rf"{_START}(?:subject|subj|sub|participant|patient|user)[-_ ]?(\d+)",
-    r"(?:^|[-_ ])[sp](\d{1,4})(?![\d.])",
-    r"^[ab](\d\d)(?:\d\d)?[te]$",  # the Graz competitions' A01T and B0101T
-)
-_SESSION = (
-    rf"{_START}ses-([a-z0-9]+)",
-    rf"{_START}(?:session|sess|ses|day)[-_ ]?(\d{{1,3}}){_END}",
-    rf"{_START}(train|training|calibration|test|testing|evaluation)(?![a-z])",
-    r"^[ab]\d\d(\d\d)?[te]$",
-    r"^a\d\d([te])$",
-)
-_RUN = (rf"{_START}run[-_ ]?(\d+)", rf"(?<=[\d_-])r(\d+){_END}")
 _HELD_OUT = {"e", "test", "testing", "evaluation", "post"}
 
 
 class FoundFile(NamedTuple):
     path: Path
-    subject: str
-    session: str
-    run: str
+    sidecar: Path | None  # its events or labels
+    parts: Sequence[str]  # of its path, from the folder that was searched
+    place: Place  # as far as those tell
 
 
-def plain_name(name: str) -> str:
-    """Drops a number's leading zeros."""
-    return str(int(name)) if name.isdecimal() else name
+def find_files(root: Path, skipped: list[tuple[str, str]]) -> list[FoundFile]:
+    """The recordings at or under `root`. Adds to `skipped` the name of each second copy, and the reason."""
+    with blaming(root):
+        if root.is_dir() and not root.name.lower().endswith(MNE_SUFFIXES):
+            sidecars = dict(_walk(root))
+        else:
+            path, root = main_file(root), root.parent
+            sidecars = {path: sidecars_in(root).get(path.name)}
+    paths = _one_format_each(list(sidecars), skipped) if len(sidecars) > 1 else list(sidecars)
+    parts = [parts_of(path, root) for path in paths]
+    named = zip(paths, parts, places_of(parts), strict=True)
+    return [FoundFile(path, sidecars[path], own, place) for path, own, place in named]
 
 
-def subject_name(text: str) -> str:
-    """What sub-01, S001 and 01 are all called."""
-    return _search(_SUBJECT, [text]) or plain_name(text)
+def places_of(paths: Sequence[Sequence[str]]) -> list[Place]:
+    """The place of each file, given the parts of all their paths."""
+    named: dict[tuple[str, ...], set[str]] = {}
+    for *folders, name in paths:
+        named.setdefault(tuple(folders), set()).add(subject_in([name]))
+    return [place_of(parts, names_differ=len(named[tuple(parts[:-1])] - {""}) > 1) for parts in paths]
 
 
-def find_sources(root: Path, notes: list[str]) -> list[FoundFile]:
-    """The recordings at or under `root`, by subject and then in recording order."""
-    is_folder = root.is_dir() and not root.name.lower().endswith(MNE_SUFFIXES)
-    paths = _one_format_each(list(_walk(root)), notes) if is_folder else [root]
-    sources = [_identify(path, root if is_folder else root.parent) for path in paths]
-    sources.sort(
-        key=lambda source: (
-            natural_order(source.subject),
-            source.session.lower() in _HELD_OUT,
-            natural_order(source.session),
-            natural_order(source.run),
-            natural_order(str(source.path)),
-        )
-    )
-    return _with_distinct_runs(sources)
+def arranged(
+    places: Sequence[Place], names: Sequence[str], root: Path, *, pooled: bool = False
+) -> list[tuple[int, Place]]:
+    """Each file's index and its completed place, by subject and then in recording order.
+
+    `names` order the files of a run. A session's files are numbered as runs, unless their places number them
+    all, and all differently, or they are `pooled` because each is only one trial.
+    """
+    only = subject_in([(root if root.is_dir() else root.parent).resolve().name]) or "1"
+    places = [Place(subject or only, session or "1", run) for subject, session, run in places]
+
+    def key(index: int) -> tuple[object, ...]:
+        subject, session, run = places[index]
+        later = map(natural_order, (session, run, names[index]))
+        return natural_order(subject), session.lower() in _HELD_OUT, *later
+
+    counts, numbers = Counter(places), Counter[tuple[str, ...]]()
+    unclear = {place[:2] for place in places if not place.run or (counts[place] > 1 and not pooled)}
+    ordered = []
+    for index in sorted(range(len(places)), key=key):
+        session = places[index][:2]
+        numbers[session] += 1
+        number = "1" if pooled else str(numbers[session])
+        ordered.append((index, places[index]._replace(run=number) if session in unclear else places[index]))
+    return ordered
 
 
-def _walk(root: Path) -> Iterator[Path]:
+def _walk(root: Path) -> Iterator[tuple[Path, Path | None]]:
+    """Each recording, with its sidecar."""
     seen = set()
     for folder, subfolders, files in os.walk(root, followlinks=True):
         if (real := Path(folder).resolve()) in seen:  # a link back up
@@ -83,13 +93,22 @@ def _walk(root: Path) -> Iterator[Path]:
             for name in subfolders
             if name[0] != "." and name.lower() not in _NOT_SEARCHED and name not in bundles
         )
+        sidecars, names = sidecars_in(Path(folder)), set(files)
+        of_labels = set(sidecars.values())
         for name in sorted(files + bundles):
             path, lower = Path(folder, name), name.lower()
-            if lower.endswith(_SUFFIXES) and name[0] not in ".~" and not _accompanies(path, files):
-                yield path
+            if (
+                not lower.endswith(_SUFFIXES)
+                or name[0] in ".~"
+                or path in of_labels
+                or _accompanies(path, names)
+            ):
+                continue
+            if not lower.endswith(".dat") or is_bci2000(path):
+                yield path, sidecars.get(name)
 
 
-def _accompanies(path: Path, names: list[str]) -> bool:
+def _accompanies(path: Path, names: set[str]) -> bool:
     # MNE saves a large recording as NAME.fif, NAME-1.fif and so on, and reads them all from the first.
     first_part = re.sub(r"(raw|eeg|epo)-\d+\.fif$", r"\1.fif", re.sub(r"_split-\d+", "_split-01", path.name))
     if first_part != path.name and first_part in names:
@@ -97,11 +116,7 @@ def _accompanies(path: Path, names: list[str]) -> bool:
     return is_events_file(path) or _NOT_A_RECORDING.fullmatch(path.name.lower()) is not None
 
 
-def _stem(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem
-
-
-def _one_format_each(paths: list[Path], notes: list[str]) -> list[Path]:
+def _one_format_each(paths: list[Path], skipped: list[tuple[str, str]]) -> list[Path]:
     """A recording that was exported twice would be tested on what it was trained on."""
     gui_folders = {path.parent for path in paths if path.name.startswith("OpenBCI-RAW")}
     chosen: dict[tuple[Path, str], Path] = {}
@@ -109,52 +124,7 @@ def _one_format_each(paths: list[Path], notes: list[str]) -> list[Path]:
         paths, key=lambda path: [path.name.lower().endswith(s) for s in _SUFFIXES].index(True)
     ):
         if path.name.startswith("BrainFlow-RAW") and path.parent in gui_folders:
-            notes.append(f"{path.name} was skipped: it is the OpenBCI GUI's second copy of a recording.")
-        elif (kept := chosen.setdefault((path.parent, _stem(path)), path)) != path:
-            notes.append(f"{path.name} was skipped as another format of {kept.name}.")
+            skipped.append((path.name, "It is the OpenBCI GUI's second copy of a recording."))
+        elif (kept := chosen.setdefault((path.parent, parts_of(path, path.parent)[0]), path)) != path:
+            skipped.append((path.name, f"It is another format of {kept.name}."))
     return list(chosen.values())
-
-
-def _search(patterns: tuple[str, ...], parts: list[str]) -> str | None:
-    for pattern in patterns:
-        for part in parts:
-            if (found := re.search(pattern, part, re.IGNORECASE)) and found[1]:
-                return plain_name(found[1])
-    return None
-
-
-def _identify(path: Path, root: Path) -> FoundFile:
-    """Names such as sub-01 or run2 count wherever they are; otherwise folders are subjects, then sessions."""
-    folders = [name for name in path.relative_to(root).parts[:-1] if name.lower() not in _PLAIN_FOLDERS]
-    parts = [*folders, _stem(path)]
-    unclaimed = [name for name in folders if not _search(_SUBJECT + _SESSION + _RUN, [name])]
-    subject = _search(_SUBJECT[:2], parts) or _search(_SUBJECT[2:], folders)
-    if subject:  # what lies above a subject's own folder or file groups subjects
-        depth = next(index for index, part in enumerate(parts) if _search(_SUBJECT, [part]))
-        unclaimed = [name for name in unclaimed if name in folders[depth:]]
-    elif not (unclaimed and len(_subjects_in(path.parent)) < 2) and (
-        subject := _search(_SUBJECT, parts[-1:])
-    ):
-        unclaimed = []
-    elif unclaimed and not unclaimed[0].startswith("OpenBCISession"):
-        subject = plain_name(unclaimed.pop(0))
-    session = _search(_SESSION, parts) or (plain_name(unclaimed[0]) if unclaimed else "1")
-    subject = subject or _search(_SUBJECT, [root.resolve().name]) or "1"
-    return FoundFile(path, subject, session, _search(_RUN, parts[::-1]) or "")
-
-
-def _subjects_in(folder: Path) -> set[str | None]:
-    return {_search(_SUBJECT, [_stem(path)]) for path in folder.iterdir()} - {None}
-
-
-def _with_distinct_runs(sources: list[FoundFile]) -> list[FoundFile]:
-    """Numbers a session's files in order, unless their names number them all, and all differently."""
-    counts = Counter(source[1:] for source in sources)
-    unclear = {source[1:3] for source in sources if not source.run or counts[source[1:]] > 1}
-    numbers: Counter[tuple[str, ...]] = Counter()
-    named = []
-    for source in sources:
-        session = (source.subject, source.session)
-        numbers[session] += 1
-        named.append(source._replace(run=str(numbers[session])) if session in unclear else source)
-    return named

@@ -1,17 +1,19 @@
 """Events from a stim channel, a marker column or a label on every row."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from eegfuse.data.events import event_name, loose, merge_events
-from eegfuse.data.recording import Event
+from eegfuse.data.events import event_name, loose
 from eegfuse.io.columns import Column, Role, find_column, require_column, titles
 from eegfuse.io.options import ReadOptions
+from eegfuse.io.text.parsing import NOTHING
+from eegfuse.io.unchecked import SHORTEST_TRIAL, Mark, Owner, trial_length
 
-_LONGEST_PULSE = 0.25  # seconds; a value held for longer labels a period
+Rows = Int[np.ndarray, " runs"]
+Names = Shaped[np.ndarray, " runs"]
 
 
 def cell_names(column: Column) -> Shaped[np.ndarray, " rows"]:
@@ -25,6 +27,39 @@ def cell_names(column: Column) -> Shaped[np.ndarray, " rows"]:
     return names
 
 
+def value_runs(column: Column) -> tuple[Rows, Names]:
+    """The row at which each run of equal cells begins, and its cell as an event name."""
+    numbers = np.nan_to_num(column.numbers, nan=np.inf)
+    changed = numbers[1:] != numbers[:-1]
+    if column.texts is not None:
+        changed |= column.texts[1:] != column.texts[:-1]
+    starts = np.flatnonzero(np.r_[True, changed])
+    return _merged(starts, cell_names(column.take(starts)))
+
+
+def trial_starts(columns: Sequence[Column]) -> list[int]:
+    """The rows at which a column of trials, subjects or sessions changes."""
+    if find_column(columns, "Event Id"):  # OpenViBE's epochs are buffers, not trials
+        return []
+    counting = (column for column in columns if column.role in (Role.TRIAL, Role.SUBJECT, Role.SESSION))
+    return sorted({row for column in counting for row in value_runs(column)[0].tolist()})
+
+
+def owners_of(columns: Sequence[Column]) -> list[Owner]:
+    """The rows at which the subject or the session changes. An empty cell repeats the one above."""
+    changes: dict[int, dict[str, str]] = {}
+    for role in (Role.SUBJECT, Role.SESSION):
+        if column := next((column for column in columns if column.role is role), None):
+            for row, name in zip(*value_runs(column), strict=True):
+                changes.setdefault(int(row), {}).update({role.name.lower(): name} if name else {})
+    owners = [Owner(0, "", "")]
+    for row in sorted(changes):
+        owner = owners[-1]._replace(sample=row, **changes[row])
+        if owner[1:] != owners[-1][1:]:
+            owners.append(owner)
+    return owners[1:]
+
+
 def column_events(
     columns: Sequence[Column],
     eeg: Sequence[Column],
@@ -32,71 +67,104 @@ def column_events(
     options: ReadOptions,
     notes: list[str],
     breaks: Sequence[int] = (),
-) -> list[Event]:
-    """The events in the columns that are not EEG, by row. A new trial starts at each of `breaks`."""
+    pauses: Sequence[int] = (),
+) -> list[Mark]:
+    """The events in the columns that are not EEG, by row.
+
+    A new trial starts at each of `breaks`, and in a column of labels also at each of `pauses`.
+    """
     others = [column for column in columns if column not in eeg]
-    starts = [*breaks, *(row for c in others if c.role is Role.TRIAL for row in _changes(cell_names(c)))]
+
+    def events_in(column: Column) -> list[Mark]:
+        return held_events(column, sfreq, breaks if column.role is Role.MARKER else [*breaks, *pauses])
+
     if options.label_column:
-        return _onsets(require_column(columns, options.label_column, "--label_column"), sfreq, starts)
+        return events_in(require_column(columns, options.label_column, "--label_column"))
     emotiv = _emotiv_events(others)
     named = [c for c in others if c.role in (Role.MARKER, Role.LABEL)]
     if emotiv is not None:
         named = [c for c in named if c.key not in ("markertype", "markervalueint")]
-    unnamed = [c for c in others if c.role is Role.UNKNOWN and (c.is_text or c.is_stepped)]
+    most = max(2, len(columns[0].numbers) / 5)
     sources = [("EmotivPRO's markers", emotiv)] if emotiv else []
-    for column, title in zip(named or unnamed, titles(named or unnamed, columns), strict=True):
-        events = _onsets(column, sfreq, starts)
-        if len(events) > max(2, len(column.numbers) / 5):
-            if named:
-                notes.append(f"{title} changes too often to hold events (--label_column insists).")
-        elif len(events) > (0 if named else 1):
+    for column, title in zip(named, titles(named, columns), strict=True):
+        if len(events := events_in(column)) > most:
+            notes.append(f"{title} changes too often to hold events (--label_column insists).")
+        elif events:
             sources.append((title, events))
+    if not sources:
+        unnamed = [c for c in others if c.role is Role.UNKNOWN and (c.is_text or c.is_stepped)]
+        found = zip(titles(unnamed, columns), map(events_in, unnamed), strict=True)
+        sources = [(title, events) for title, events in found if 1 < len(events) <= most]
     if sources:
         notes.append(f"Events come from {', '.join(title for title, _ in sources)}.")
     return merge_events(sources, notes)
 
 
-def _changes(names: Shaped[np.ndarray, " rows"]) -> Int[np.ndarray, " runs"]:
-    return np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
+def merge_events(sources: Iterable[tuple[str, Sequence[Mark]]], notes: list[str]) -> list[Mark]:
+    """Pools the events of several named sources, without mixing up two that use the same names."""
+    merged: list[Mark] = []
+    for source, events in sources:
+        names = {event.name for event in merged}
+        known = {(event.sample + shift, event.name) for event in merged for shift in (-1, 0, 1)}
+        new = [event for event in events if (event.sample, event.name) not in known]
+        if any(event.name in names for event in new):
+            notes.append(f"{source} reuses other events' names, so its own are called {source}/NAME.")
+            new = [event._replace(name=f"{source}/{event.name}") for event in events]
+        merged += new
+    return merged
 
 
-def _onsets(column: Column, sfreq: float, trial_starts: Sequence[int]) -> list[Event]:
+def held_events(column: Column, sfreq: float, breaks: Sequence[int] = ()) -> list[Mark]:
     """An event wherever the value changes, or a new trial goes on under the same label."""
-    names = cell_names(column)
-    if (names != "").mean() > 0.5 and column.is_text:
-        names = _one_spelling(names)
-    starts = _changes(names)
-    lengths = np.diff(np.r_[starts, len(names)])
-    idle = _idle_value(column, names[starts], lengths / sfreq)
-    if column.key != "eventid":  # OpenViBE's epochs are buffers, not trials
-        starts = np.union1d(starts, np.array(trial_starts, int))
-    return [Event(int(row), names[row]) for row in starts if names[row] not in ("", idle)]
+    n_rows = len(column.numbers)
+    starts, names = value_runs(column)
+    lengths = np.diff(starts, append=n_rows)
+    if lengths[names != ""].sum() > n_rows / 2 and column.is_text:
+        starts, names = _merged(starts, _one_spelling(names, lengths))
+    idle = _idle_value(column, names, np.diff(starts, append=n_rows) / sfreq)
+    cuts = np.union1d(starts, np.array(breaks, int))
+    names = names[np.searchsorted(starts, cuts, "right") - 1]
+    events = []
+    for row, name, length in zip(cuts.tolist(), names, np.diff(cuts, append=n_rows).tolist(), strict=True):
+        if name not in ("", idle):
+            is_trial = column.role is not Role.MARKER and length >= SHORTEST_TRIAL * sfreq
+            events.append(Mark(row, name, length if is_trial else trial_length(length / sfreq, sfreq)))
+    return events
 
 
-def _idle_value(column: Column, values: np.ndarray, seconds: np.ndarray) -> str:
-    """The number that the column holds when nothing happens, if there is one."""
-    busy = seconds[(values != "0") & (values != "")]
+def _merged(starts: Rows, names: Names) -> tuple[Rows, Names]:
+    new = np.r_[True, names[1:] != names[:-1]]
+    return starts[new], names[new]
+
+
+def _idle_value(column: Column, values: Names, seconds: np.ndarray) -> str:
+    """What the column holds when nothing happens, unless that is a blank."""
     if seconds[values == ""].sum() > seconds.sum() / 2:
         return ""  # blanks do that job, so a zero was put there on purpose
-    if "0" in values:
-        pulses = busy.size > 0 and np.median(busy) < _LONGEST_PULSE
-        return "0" if column.role is Role.MARKER or pulses else ""
+    if zero := next((value for value in values if value == "0" or value.lower() in NOTHING), None):
+        busy = seconds[(values != zero) & (values != "")]
+        pulses = busy.size > 0 and np.median(busy) < SHORTEST_TRIAL
+        # Among words that are held for long, "none" is a class even in a column of markers.
+        is_code = zero == "0" or all(value == zero or not value[:1].isalpha() for value in values)
+        return zero if pulses or (column.role is Role.MARKER and is_code) else ""
     longest = values[seconds.argmax()]
     rest = seconds[values != longest]
-    if column.role is Role.MARKER and not column.is_text and (rest < _LONGEST_PULSE).all():
+    if column.role is Role.MARKER and not column.is_text and (rest < SHORTEST_TRIAL).all():
         return str(longest)  # a trigger port that idles high
     return ""
 
 
-def _one_spelling(names: Shaped[np.ndarray, " rows"]) -> Shaped[np.ndarray, " rows"]:
+def _one_spelling(names: Names, lengths: Rows) -> Names:
     """Gives "left" and "Left." the commoner spelling, so that a slip does not split a trial in two."""
-    counts = Counter(names)
+    counts: Counter[str] = Counter()
+    for name, length in zip(names, lengths.tolist(), strict=True):
+        counts[name] += length
     commonest = {loose(name): name for name, _ in reversed(counts.most_common())}
     spelling = {name: commonest[loose(name)] if len(name) > 1 else name for name in counts}
     return np.array([spelling[name] for name in names], object)
 
 
-def _emotiv_events(columns: Sequence[Column]) -> list[Event] | None:
+def _emotiv_events(columns: Sequence[Column]) -> list[Mark] | None:
     """EmotivPRO numbers its markers, negates the number where an interval ends, and may omit the value."""
     index, value = find_column(columns, "MarkerIndex"), find_column(columns, "MarkerValueInt")
     if index is None:
@@ -104,4 +172,4 @@ def _emotiv_events(columns: Sequence[Column]) -> list[Event] | None:
     numbers = np.nan_to_num(index.numbers)
     names = cell_names(value) if value else np.full(len(numbers), "", object)
     rows = np.flatnonzero((numbers != 0) | ((names != "") & (names != "0")))
-    return [Event(int(row), (names[row] or "marker") + (" end" if numbers[row] < 0 else "")) for row in rows]
+    return [Mark(int(row), (names[row] or "marker") + (" end" if numbers[row] < 0 else "")) for row in rows]

@@ -12,14 +12,16 @@ MAX_CHANNELS = 2048
 MAX_VALUES = 2**30  # channels x samples: 4 GiB of float32
 MAX_TEXT_BYTES = 2**31
 MIN_SFREQ, MAX_SFREQ = 10.0, 100_000.0
+RATE_CORRECTED = "--sfreq corrects a wrong rate, and does not resample."
+ONSET_KINDS = ("seconds", "samples", "counter")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """The keywords of `read_recording` and `open_recordings`; each is also a flag of the same name."""
 
-    sfreq: float | None = None  # for files that do not state their rate
-    units: str | None = None  # for files that state no unit, or an implausible one
+    sfreq: float | None = None  # the true rate, whatever the file states
+    units: str | None = None  # the true unit of the stored values
     eeg_channels: Sequence[str] | None = None  # which columns or signals are EEG
     channel_names: Sequence[str] | None = None  # new names for the EEG channels, in order
     label_column: str | None = None
@@ -30,6 +32,9 @@ class ReadOptions:
     array: str | None = None  # .npz and .mat
     axes: Sequence[str] | None = None
     allow_truncated: bool = False
+    onsets: str | None = None  # what the onsets of an events file count
+    cues: Sequence[str] | None = None  # the events that take labels from another file, or from the path
+    bridge: int = 0  # the longest run of lost samples to interpolate
 
     def __post_init__(self) -> None:
         if self.sfreq is not None and not MIN_SFREQ <= self.sfreq <= MAX_SFREQ:
@@ -38,6 +43,10 @@ class ReadOptions:
             raise InputError(f"--units={self.units} is not one of {', '.join(MICROVOLTS_IN)}.")
         if self.decimal not in (None, "point", "comma"):
             raise InputError(f"--decimal={self.decimal} is neither point nor comma.")
+        if self.onsets not in (None, *ONSET_KINDS):
+            raise InputError(f"--onsets={self.onsets} is not one of {', '.join(ONSET_KINDS)}.")
+        if self.bridge < 0:
+            raise InputError(f"--bridge={self.bridge} is negative: it is a number of samples.")
         if self.axes is not None and sorted(self.axes) not in (
             ["channels", "samples"],
             ["channels", "samples", "trials"],
@@ -73,16 +82,12 @@ def truncation_note(shortfall: str, options: ReadOptions) -> str:
 
 
 def choose_sfreq(stated: float | None, options: ReadOptions, notes: list[str]) -> float | None:
-    """The file's own rate if it has one, else the user's."""
-    if stated is None:
-        return options.sfreq
-    if not MIN_SFREQ <= stated <= MAX_SFREQ:
-        if options.sfreq:
-            return options.sfreq
+    """The user's rate, or else the file's own."""
+    if options.sfreq and stated and abs(options.sfreq - stated) > 1e-6 * stated:
+        notes.append(f"The file states {stated:g} Hz, but was read at {options.sfreq:g} Hz. {RATE_CORRECTED}")
+    if not options.sfreq and stated is not None and not MIN_SFREQ <= stated <= MAX_SFREQ:
         raise InputError(
             f"It claims a sampling rate of {stated:g} Hz; the limit is {MIN_SFREQ:g} to {MAX_SFREQ:g} Hz. "
             "If it holds raw EEG, give the true rate with --sfreq."
         )
-    if options.sfreq and abs(options.sfreq - stated) > 1e-6 * stated:
-        notes.append(f"The file states {stated:g} Hz, so --sfreq={options.sfreq:g} was not used.")
-    return stated
+    return options.sfreq or stated

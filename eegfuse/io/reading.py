@@ -1,7 +1,7 @@
 """Reading one file of any supported format."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,15 +10,18 @@ from typing import Any
 from eegfuse.data.events import natural_order
 from eegfuse.data.recording import Recording
 from eegfuse.errors import InputError
+from eegfuse.io.checks import checked
+from eegfuse.io.events_file import ARRAY_SUFFIXES, EventsFile
 from eegfuse.io.formats.arrays import read_arrays
+from eegfuse.io.formats.bci2000 import is_bci2000, read_bci2000
+from eegfuse.io.opened import opening, recording_opened_files
 from eegfuse.io.options import ReadOptions
-from eegfuse.io.sidecars import events_file_of, offers_labels, read_events
+from eegfuse.io.sidecars import is_events_file, sidecars_in
 from eegfuse.io.text.exports import read_text_export
-from eegfuse.io.unchecked import UncheckedRecording, finish
+from eegfuse.io.unchecked import NO_LABELS, Mark, Owner, UncheckedRecording
 
 _RARER_SUFFIXES = (".ahdr", ".cnt", ".mff", ".cdt", ".nedf", ".nxe", ".lay", ".mefd")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set", ".gdf", ".bdf", ".edf", *_RARER_SUFFIXES)
-ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 # MNE reads these too, but so many other files end likewise that a folder is not searched for them.
 _VAGUE_SUFFIXES = (".eeg", ".dat", ".data", ".bin", ".ds", ".con", ".sqd", ".ns3", ".dap", ".rs3", ".cef")
@@ -27,21 +30,33 @@ _ADVICE = {
     (".xlsx", ".xls", ".ods"): "It is a spreadsheet: save it as CSV.",
     (".zip", ".gz", ".tar", ".7z", ".rar"): "It is an archive: unpack it first.",
     (".pkl", ".pickle", ".pt"): "It is a pickle, which is unsafe to load: save the arrays with numpy.savez.",
+    (".ov",): "It is in OpenViBE's own format: convert it to CSV, EDF or GDF in OpenViBE.",
+}
+# The flags that only some files can obey.
+_APPLIES_TO = {
+    "encoding": "text, EDF, BDF and BrainVision files",
+    "decimal": "text files",
+    "stream": "XDF files",
+    "array": ".npz and .mat files",
+    "axes": "text, .npy, .npz and .mat files",
+    "onsets": "an events file with onsets",
+    "cues": "labels that come without onsets, from another file or from the path",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """A recording, with what else its file says."""
+    """A recording, with what else its files say."""
 
     recording: Recording
     n_samples: int  # those stored, without the NaN put in for lost samples and between epochs
+    marks: list[Mark]  # its events, with their lengths
     window: tuple[float, float] | None  # of the file's own epochs
-    events_file: Path | None
-
-    def event_counts(self) -> dict[str, int]:
-        counts = Counter(event.name for event in self.recording.events)
-        return {name: counts[name] for name in sorted(counts, key=natural_order)}
+    owners: list[Owner]
+    started: float | None  # in seconds since 1970
+    files: Mapping[Path, bool]  # all that were opened, and whether each holds signal
+    flags: frozenset[str]  # those of `_APPLIES_TO` that had their say
+    options: ReadOptions  # to read it again
 
     def summary(self) -> dict[str, Any]:
         recording = self.recording
@@ -50,52 +65,91 @@ class Contents:
             "channels": list(recording.channels),
             "sfreq": recording.sfreq,
             "n_samples": self.n_samples,
-            "events": self.event_counts(),
+            "events": event_counts(self.marks),
             "notes": list(recording.notes),
         }
 
 
-def read_recording(path: Path, *, sfreq: float | None = None, **options: Any) -> Recording:
-    """Reads a file's EEG channels as float32 microvolts, with all its events under their own names.
+def read_recording(path: Path | str, *, sfreq: float | None = None, **options: Any) -> Recording:
+    """Reads one file's EEG channels, with all its events under their own names.
 
-    `sfreq` is for files that do not state their rate; `options` are the other fields of `ReadOptions`.
+    Args:
+        path: a recording in any of the supported formats. A file of events or labels beside it is read too.
+        sfreq: the sampling rate in Hz, where the file states none or a wrong one.
+        **options: the flags that settle an ambiguous file, as keywords: `units`, `eeg_channels`,
+            `channel_names`, `label_column`, `events_file`, `onsets`, `cues`, `encoding`, `decimal`, `stream`,
+            `array`, `axes`, `bridge` and `allow_truncated`.
+
+    Returns:
+        A `Recording`. Its `signal` is channels by samples, in float32 microvolts, with NaN for lost samples.
+        Its `notes` say what was assumed or left out.
+
+    Raises:
+        InputError: if the file is damaged or ambiguous, or an option cannot apply to it.
+
+    Example:
+        >>> recording = read_recording("run1.csv", sfreq=250)
+        >>> onsets = [event.sample / recording.sfreq for event in recording.events]
     """
     return read_contents(path, ReadOptions(sfreq=sfreq, **options)).recording
 
 
-def read_contents(path: Path, options: ReadOptions) -> Contents:
+def read_contents(path: Path | str, options: ReadOptions) -> Contents:
     path = Path(path).expanduser()
-    with _blaming(path):
-        path = _main_file(path)
-        events_file = Path(options.events_file).expanduser() if options.events_file else events_file_of(path)
-        if events_file and not options.events_file and not offers_labels(events_file, options):
-            events_file = None
-        # With an events file, a label column is looked for there.
-        draft = _read_draft(path, replace(options, label_column=None) if events_file else options)
-    if events_file:
-        with _blaming(events_file):
-            _use_events_file(draft, events_file, options)
-    with _blaming(path):
-        recording = finish(draft, options)
-    return Contents(recording, draft.signal.shape[1] - draft.padding, draft.window, events_file)
+    with blaming(path):
+        path = main_file(path)
+        sidecar = sidecars_in(path.parent).get(path.name)
+    contents = read_file(path, sidecar, options)
+    refuse_unused_flags(options, contents.flags, path)
+    return contents
 
 
-def _use_events_file(draft: UncheckedRecording, path: Path, options: ReadOptions) -> None:
-    events = read_events(path, draft, options)
-    if not events and options.events_file:
-        raise InputError("It lists no events: it needs a row for each, with an onset and a label.")
-    if not events:
-        draft.notes.append(f"{path.name} lists no events.")
-        return
-    replaced = f", in place of the recording's own {len(draft.events)}" if draft.events else ""
-    draft.notes = [note for note in draft.notes if not note.startswith("Events come from")]
-    draft.notes.append(f"Events come from {path.name}{replaced}.")
-    flagged = {event.sample for event in draft.events if event.flagged}
-    draft.events = [event._replace(flagged=event.sample in flagged) for event in events]
+def read_file(path: Path, sidecar: Path | None, options: ReadOptions) -> Contents:
+    """`sidecar` is the file of events or labels that lies beside it."""
+    given, listed = options.events_file and Path(options.events_file).expanduser(), None
+    with recording_opened_files() as files:
+        if events_path := given or sidecar:
+            with blaming(events_path):
+                listed = EventsFile(events_path, options)
+            # A label column is looked for in the events file first.
+            if not given and options.label_column and not listed.has(options.label_column):
+                listed = None
+        with blaming(path):
+            unchecked, flags = _read_any(path, replace(options, label_column=None) if listed else options)
+        if listed:
+            with blaming(listed.path):
+                _use_events_file(unchecked, listed, path, given=bool(given))
+    with blaming(path):
+        recording, marks = checked(unchecked, options)
+    clock = unchecked.clock
+    started = float(clock[0]) if clock is not None and clock[0] > 1e9 else None
+    used = frozenset({*flags, *(listed.flags if listed else ())})
+    return Contents(
+        recording,
+        unchecked.n_stored,
+        marks,
+        unchecked.window,
+        unchecked.owners,
+        started,
+        files,
+        used,
+        options,
+    )
+
+
+def refuse_unused_flags(options: ReadOptions, used: Collection[str], path: Path) -> None:
+    for flag, files in _APPLIES_TO.items():
+        if getattr(options, flag) and flag not in used:
+            raise InputError(f"--{flag} has no effect on {path}: it applies to {files}. Leave it out.")
+
+
+def event_counts(marks: Iterable[Mark]) -> dict[str, int]:
+    counts = Counter(mark.name for mark in marks)
+    return {name: counts[name] for name in sorted(counts, key=natural_order)}
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     """Names the file in every failure. Other people's parsers fail on damaged files in any way at all."""
     try:
         yield
@@ -113,39 +167,65 @@ def _blaming(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _main_file(path: Path) -> Path:
+def _use_events_file(unchecked: UncheckedRecording, listed: EventsFile, path: Path, *, given: bool) -> None:
+    name = listed.path.name
+    try:
+        events = listed.events(unchecked, path)
+    except InputError as error:
+        if given or is_events_file(listed.path):
+            raise
+        unchecked.notes.append(f"{name} was not used. {error}")  # only its name suggested that it has labels
+        return
+    if not events and given:
+        raise InputError("It lists no events: it needs a row for each, with a label.")
+    if not events:
+        unchecked.notes.append(f"{name} lists no events.")
+        return
+    replaced = f", in place of the recording's own {len(unchecked.events)}" if unchecked.events else ""
+    notes = [note for note in unchecked.notes if not note.startswith(("Events come from", NO_LABELS))]
+    unchecked.notes = [*notes, *listed.notes, f"Events come from {name}{replaced}."]
+    flagged = {event.sample for event in unchecked.events if event.flagged}
+    unchecked.events = [event._replace(flagged=event.sample in flagged) for event in events]
+
+
+def main_file(path: Path) -> Path:
     """The header of a format that comes as several files."""
-    size = path.stat().st_size
+    path.stat()
     if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd", ".ds"):
         raise InputError("It is a folder: name one recording in it.")
-    if path.is_file() and not size:
-        raise InputError("It is empty.")
     header = path.with_suffix(_HEADER_BESIDE.get(path.suffix.lower(), path.suffix))
     return header if header.exists() else path
 
 
-def _read_draft(path: Path, options: ReadOptions) -> UncheckedRecording:
-    # MNE and pyxdf are imported only for their own files, as that takes longer than reading most tables.
+def _read_any(path: Path, options: ReadOptions) -> tuple[UncheckedRecording, tuple[str, ...]]:
+    """The file's contents, and which of the flags in `_APPLIES_TO` its reader obeys."""
     name = path.name.lower()
+    if path.is_file() and not path.stat().st_size:
+        raise InputError("It is empty.")
+    opening(path, signal=not name.endswith((".vhdr", ".ahdr")))
+    # MNE and pyxdf are imported only for their own files, as that takes longer than reading most tables.
     if name.endswith(".xdf"):
         from eegfuse.io.formats.xdf import read_xdf
 
-        return read_xdf(path, options)
+        return read_xdf(path, options), ("stream",)
     if name.endswith(ARRAY_SUFFIXES):
-        return read_arrays(path, options)
+        return read_arrays(path, options), ("array", "axes")
+    if name.endswith(".dat") and is_bci2000(path):
+        return read_bci2000(path, options), ()
     if name.endswith(MNE_SUFFIXES) or (name.endswith(_VAGUE_SUFFIXES) and not _is_plain_table(path)):
         from eegfuse.io.formats.mne_files import read_with_mne
 
-        return read_with_mne(path, options)
+        has_text = name.endswith((".edf", ".bdf", ".vhdr", ".ahdr"))
+        return read_with_mne(path, options), ("encoding",) if has_text else ()
     for suffixes, advice in _ADVICE.items():
         if name.endswith(suffixes):
             raise InputError(advice)
-    return read_text_export(path, options)
+    return read_text_export(path, options), ("encoding", "decimal", "axes")
 
 
 def _is_plain_table(path: Path) -> bool:
     if not path.is_file() or path.suffix.lower() not in (".dat", ".data"):
         return False
-    with path.open("rb") as file:
+    with opening(path).open("rb") as file:
         head = file.read(4096)
-    return head.isascii() and b"\0" not in head and b"HeaderLen" not in head  # BCI2000 begins in text
+    return head.isascii() and b"\0" not in head

@@ -8,8 +8,10 @@ from jaxtyping import Float, Int
 
 from eegfuse.errors import InputError
 from eegfuse.io.columns import Column, counter_step
+from eegfuse.io.devices import Device
 from eegfuse.io.options import MAX_SFREQ, MIN_SFREQ, check_size
 from eegfuse.io.unchecked import UncheckedRecording
+from eegfuse.wording import counted
 
 Stamps = Float[np.ndarray, " rows"]
 
@@ -17,7 +19,9 @@ _COMMON_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 100
 _TICKS = (1.0, 1e-3, 1e-6, 1e-9)
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d):(\d\d)(?:[.,:](\d+))?")
 _DAY = 86_400
+_ENOUGH = 20_001
 _PAUSE = 0.5  # seconds; samples that arrive in bursts may be this late without any being lost
+_EXACT_GAP = 0.1  # seconds; the length of a longer gap is only an estimate
 _LONGEST_GAP = 60.0  # seconds; a longer break is shortened, to bound memory
 
 
@@ -33,15 +37,27 @@ class Timeline:
     def padding(self) -> int:
         return int(self.positions[-1]) + 1 - len(self.positions)
 
-    def draft(
-        self, rows: list[np.ndarray], sfreq: float, channels: list[str], notes: list[str]
+    def pauses(self, sfreq: float) -> list[int]:
+        """The rows that follow a gap too long for one trial to span it."""
+        return (np.flatnonzero(np.diff(self.positions) > 2 * _PAUSE * sfreq) + 1).tolist()
+
+    def recording(
+        self, rows: list[np.ndarray], sfreq: float, channels: list[str], notes: list[str], bridge: int
     ) -> UncheckedRecording:
-        """The channels' values with NaN for the lost samples, and no events yet."""
+        """The channels' values, and no events yet. Lost samples are NaN, unless `bridge` spans them."""
         check_size(len(rows), int(self.positions[-1]) + 1)
+        lost = np.diff(self.positions) - 1
+        lost[np.array(self.restarts, int) - 1] = 0
+        short = np.flatnonzero((lost > 0) & (lost <= bridge))
+        bridged = [self.positions[row] + 1 + step for row in short for step in range(lost[row])]
         signal = np.full((len(rows), self.positions[-1] + 1), np.nan, np.float32)
         with np.errstate(over="ignore"):
             for channel, values in zip(signal, rows, strict=True):
-                channel[self.positions] = values
+                channel[self.positions if self.padding else slice(None)] = values
+                if bridged:
+                    channel[bridged] = np.interp(bridged, self.positions, values)
+        if bridged:
+            notes.append(f"{len(short):,} gaps were bridged by straight lines.")
         return UncheckedRecording(
             signal,
             sfreq,
@@ -56,12 +72,30 @@ class Timeline:
 
 def times_of_day(texts: np.ndarray) -> Stamps:
     """Seconds since the first midnight. Dates are ignored, so the order of day and month cannot matter."""
-    found = [_TIME_OF_DAY.search(text) for text in texts]
-    seconds = np.array(
-        [3600 * int(m[1]) + 60 * int(m[2]) + float(f"{m[3]}.{m[4] or 0}") if m else np.nan for m in found]
-    )
+    seconds = _aligned_times_of_day(texts)
+    if seconds is None:
+        found = map(_TIME_OF_DAY.search, texts)
+        seconds = np.array(
+            [3600 * int(m[1]) + 60 * int(m[2]) + float(f"{m[3]}.{m[4] or 0}") if m else np.nan for m in found]
+        )
     known = np.isfinite(seconds)
     seconds[known] = np.unwrap(seconds[known], period=_DAY)
+    return seconds
+
+
+def _aligned_times_of_day(texts: np.ndarray) -> Stamps | None:
+    """The same, quickly, if every stamp has its digits and marks in the places of the first."""
+    first = _TIME_OF_DAY.search(texts[0]) if len(texts) else None
+    if first is None or set(map(len, texts)) != {len(texts[0])}:
+        return None
+    letters = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8).reshape(len(texts), -1)
+    digits = letters - np.uint8(ord("0"))
+    if (np.where(digits < 10, 0, letters) != np.where(digits[0] < 10, 0, letters[0])).any():
+        return None
+    seconds = np.zeros(len(texts))
+    for group, unit in enumerate((3600, 60, 1, 10.0 ** -len(first[4] or "")), 1):
+        start, stop = first.span(group)
+        seconds += unit * (digits[:, start:stop] @ 10.0 ** np.arange(stop - start)[::-1])
     return seconds
 
 
@@ -79,17 +113,19 @@ def stated_tick(column: Column) -> float | None:
     return None
 
 
-def seconds_of(column: Column, sfreq: float | None) -> Stamps | None:
+def seconds_of(column: Column, sfreq: float | None, device: Device | None) -> Stamps | None:
     """A time column in seconds, or None if it cannot be the clock of these samples."""
     stamps = times_of_day(column.texts) if column.is_text and column.texts is not None else column.numbers
     known = np.flatnonzero(np.isfinite(stamps) & ((stamps != 0) | (np.nan_to_num(stamps).max() < 1e9)))
     if len(known) < max(2, len(stamps) / 2):
         return None
-    stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
-    stride = max(1, min(len(stamps) // 4, 500))
-    step = max(np.median(stamps[stride:] - stamps[:-stride]) / stride, 0) or np.median(np.diff(stamps))
-    if _is_even(np.diff(stamps)):
-        step = np.median(np.diff(stamps))
+    if len(known) < len(stamps):
+        stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
+    stride, steps = max(1, min(len(stamps) // 4, 500)), np.diff(stamps)
+    step = 0 if _is_even(steps) else max(_typical(stamps[stride:] - stamps[:-stride]) / stride, 0)
+    step = step or _typical(steps)
+    if column.is_text and step > 1 / MIN_SFREQ:  # times of day leave no doubt, whatever --sfreq says
+        raise _too_slow(1 / step, device)
     if step <= 0:
         return None
     if sfreq:
@@ -100,51 +136,73 @@ def seconds_of(column: Column, sfreq: float | None) -> Stamps | None:
 
 
 def measured_rate(seconds: Stamps) -> float:
-    """The mean rate over the longest stretch without a pause."""
+    """The mean rate between pauses: the median of the longest stretches, since one may catch up."""
     steps = np.diff(seconds)
-    pauses = steps > 1.6 * np.median(steps) if _is_even(steps) else steps > _pause_limit(steps)
-    longest = max(np.split(seconds, np.flatnonzero(pauses | (steps < -_PAUSE)) + 1), key=len)
-    slope = np.polyfit(np.arange(len(longest)), longest - longest[0], 1)[0] if len(longest) > 1 else 0
+    pauses = steps > 1.6 * _typical(steps) if _is_even(steps) else steps > _pause_limit(steps)
+    stretches = sorted(np.split(seconds, np.flatnonzero(pauses | (steps < -_PAUSE)) + 1), key=len)[-15:]
+    long = [stretch for stretch in stretches if len(stretch) > max(1, len(stretches[-1]) / 2)]
+    slope = np.median([_slope(np.arange(len(stretch)), stretch) for stretch in long] or 0)
     return float(1 / slope) if slope > 0 else 0.0
 
 
-def infer_sfreq(seconds: Stamps | None, notes: list[str]) -> float:
-    """The rate that the time stamps leave no doubt about."""
-    if seconds is None:
-        raise InputError("It does not state its sampling rate: give it with --sfreq, as in --sfreq=250.")
-    rate = measured_rate(seconds)
-    even = _is_even(np.diff(seconds))
+def infer_sfreq(seconds: Stamps | None, device: Device | None, notes: list[str]) -> float:
+    """The rate of a known device, or the one that the time stamps leave no doubt about."""
+    rate = 0.0 if seconds is None else measured_rate(seconds)
+    even = seconds is not None and _is_even(np.diff(seconds))
     common = min(_COMMON_RATES, key=lambda candidate: abs(candidate - rate))
-    if abs(rate / common - 1) < (0.003 if even else 0.01):
-        rate = common
-    elif not even or not MIN_SFREQ <= rate <= MAX_SFREQ:
-        likely = next(
-            (candidate for candidate in _COMMON_RATES if candidate >= rate), 250
-        )  # samples get lost
+    is_common = abs(rate / common - 1) < (0.003 if even else 0.01)
+    if 0 < rate < MIN_SFREQ:
+        raise _too_slow(rate, device)
+    if device and (rate or len(device.rates) == 1):
+        own = min(device.rates, key=lambda candidate: abs(candidate - rate))
+        # Bursts and losses move the average, but neither make the stamps even nor double or halve it.
+        is_near = abs(rate / own - 1) < 0.03 and not is_common if even else 0.6 < rate / own < 1.8
+        if is_near or not rate:
+            notes.append(f"The sampling rate, {own:g} Hz, is that of {device.name} (--sfreq changes that).")
+            return own
+    if not (is_common or (even and rate <= MAX_SFREQ)):
+        near: list[float] = [candidate for candidate in _COMMON_RATES if abs(rate / candidate - 1) < 0.12]
+        if device and not rate:
+            near = list(device.rates)
+        evidence = f", and its time stamps {'' if even else 'are uneven and '}average {rate:.0f} Hz"
+        choices = " or ".join(f"--sfreq={candidate:g}" for candidate in near)
         raise InputError(
-            f"It does not state its sampling rate, and its time stamps {'' if even else 'are uneven and '}"
-            f"average {rate:.0f} Hz. Give the device's rate with --sfreq, as in --sfreq={likely}."
+            f"It does not state its sampling rate{evidence if rate else ''}. Give the rate that the device "
+            f"was set to with --sfreq{f'; it may be {choices}' if near else ''}."
         )
-    rate = float(f"{rate:.5g}")
+    rate = common if is_common else float(f"{rate:.5g}")
     notes.append(f"The sampling rate, {rate:g} Hz, comes from the time stamps (--sfreq changes that).")
     return rate
+
+
+def _too_slow(rate: float, device: Device | None) -> InputError:
+    remedy = (device and device.full_rate) or "Export the raw signal, with a row for each sample."
+    rows = "one row a second" if round(rate, 1) == 1 else f"{rate:.2g} rows a second"
+    return InputError(f"Its time stamps show {rows}, from which no EEG can be decoded. {remedy}")
 
 
 def lay_out(
     n_rows: int, sfreq: float, seconds: Stamps | None, counter: np.ndarray | None, notes: list[str]
 ) -> Timeline:
     lost = np.zeros(n_rows - 1)
-    counted = counter is not None and counter_step(counter) > 0
+    is_counted = counter is not None and counter_step(counter) > 0
     restarts = np.zeros(n_rows - 1, bool)
-    if counter is not None and counted:
+    if counter is not None and is_counted:
         lost = _lost_by_counter(counter)
     if seconds is not None:
         restarts = np.diff(seconds) < -_PAUSE
-        lost = np.where(restarts, 1, np.maximum(lost, _lost_by_clock(seconds, sfreq, exact=not counted)))
-        if abs((rate := measured_rate(seconds)) / sfreq - 1) > 0.02 and n_rows > 5 * sfreq:
-            notes.append(f"The time stamps average {rate:.0f} Hz, not {sfreq:g}: samples may have been lost.")
-    if gaps := np.count_nonzero(lost[~restarts]):
-        notes.append(f"{lost[~restarts].sum():,.0f} samples were lost, in {gaps} gaps.")
+        rate = measured_rate(seconds)
+        # Under a rate that is far too high, every delay would pass for a loss.
+        by_clock = _lost_by_clock(seconds, rate if 0 < rate < 0.75 * sfreq else sfreq, exact=not is_counted)
+        lost = np.where(restarts, 1, np.maximum(lost, by_clock))
+        if abs(rate / sfreq - 1) > 0.02 and n_rows > 5 * sfreq:
+            doubt = "they came in bursts" if rate > sfreq else "samples were lost"
+            notes.append(
+                f"The time stamps average {rate:.0f} Hz, not {sfreq:g}. Either {doubt}, "
+                "or the rate is wrong (--sfreq corrects it)."
+            )
+    if gaps := int(np.count_nonzero(lost[~restarts])):
+        notes.append(f"{lost[~restarts].sum():,.0f} samples were lost, in {counted(gaps, 'gap')}.")
     if restarts.any():
         notes.append(f"Time starts again {restarts.sum()} times; each stretch is kept apart.")
     lost = np.minimum(lost, _LONGEST_GAP * sfreq).astype(int)
@@ -152,7 +210,9 @@ def lay_out(
     check_size(1, int(positions[-1]))
     clock = None
     if seconds is not None and not restarts.any():
-        clock = np.interp(np.arange(positions[-1] + 1), positions, _without_jitter(seconds, lost))
+        clock = _without_jitter(seconds, positions, np.flatnonzero(lost > _EXACT_GAP * sfreq) + 1)
+        if lost.any():
+            clock = np.interp(np.arange(positions[-1] + 1), positions, clock)
     return Timeline(positions, clock, (np.flatnonzero(restarts) + 1).tolist())
 
 
@@ -163,10 +223,22 @@ def samples_at(times: np.ndarray, clock: Float[np.ndarray, " samples"], sfreq: f
     return np.rint(np.clip(inside + beyond, -1e15, 1e15)).astype(int).tolist()
 
 
+def _typical(values: np.ndarray) -> float:
+    """The median of a spread of the values: all of a long table's would take longer than parsing it."""
+    if len(values) > _ENOUGH:
+        values = values[np.random.default_rng(0).integers(len(values), size=_ENOUGH)]
+    return float(np.median(values))
+
+
+def _slope(rows: np.ndarray, seconds: Stamps) -> float:
+    centred = rows - rows.mean()
+    return float((centred * (seconds - seconds[0])).sum() / (centred * centred).sum())
+
+
 def _is_even(steps: np.ndarray) -> bool:
     """Whether the stamps follow the device's clock, rather than the samples' arrival at a computer."""
     steps = steps[steps > -_PAUSE]
-    typical = np.median(steps) if steps.size else 0
+    typical = _typical(steps) if steps.size else 0
     if typical <= 0 or steps.min() < 0.45 * typical:
         return False
     return bool((steps > 1.6 * typical).sum() <= max(1, len(steps) / 100))
@@ -178,16 +250,22 @@ def _pause_limit(steps: np.ndarray) -> float:
 
 def _lost_by_counter(counter: np.ndarray) -> np.ndarray:
     step = counter_step(counter)
+    if step < 1 and (np.diff(counter) < 0).sum() > 2:  # packet numbers skip the ranges of other packet types
+        counter = np.unique(counter, return_inverse=True)[1].astype(float)
     steps = np.diff(counter)
     # A counter that wraps does so from its greatest value to its least.
-    steps = np.where(steps < 0, steps + np.ptp(counter) + step, steps)
-    return np.maximum(np.rint(steps / step) - 1, 0)
+    steps = np.where(steps < 0, steps + np.ptp(counter) + max(step, 1), steps)
+    if step >= 1:
+        return np.maximum(np.rint(steps / step) - 1, 0)
+    # Two samples for each skipped packet, and one for a packet on either side that has only one left.
+    halves = (np.r_[0, steps[:-1]] > 0).astype(int) + (np.r_[steps[1:], 0] > 0)
+    return np.where(steps > 1, 2 * (steps - 1) + halves, 0)
 
 
 def _lost_by_clock(seconds: Stamps, sfreq: float, *, exact: bool) -> np.ndarray:
     steps = np.diff(seconds)
     if exact and _is_even(steps):
-        return np.where(steps > 1.6 * np.median(steps), np.rint(steps * measured_rate(seconds)) - 1, 0)
+        return np.where(steps > 1.6 * _typical(steps), np.rint(steps * measured_rate(seconds)) - 1, 0)
     # After a mere delay the samples catch up with the clock; after a loss they stay behind.
     lost = np.zeros(len(steps))
     lag = seconds - np.arange(len(seconds)) / sfreq
@@ -199,13 +277,12 @@ def _lost_by_clock(seconds: Stamps, sfreq: float, *, exact: bool) -> np.ndarray:
     return lost
 
 
-def _without_jitter(seconds: Stamps, lost: np.ndarray) -> Stamps:
-    """A straight line through each unbroken stretch, unless its stamps stray far from any."""
+def _without_jitter(seconds: Stamps, positions: np.ndarray, breaks: np.ndarray) -> Stamps:
+    """A straight line through each stretch between breaks, unless its stamps stray far from any."""
     smooth = []
-    for stretch in np.split(seconds, np.flatnonzero(lost) + 1):
-        rows = np.arange(len(stretch))
+    for stretch, rows in zip(np.split(seconds, breaks), np.split(positions, breaks), strict=True):
         line = stretch
         if len(stretch) > 2:
-            line = stretch[0] + np.polyval(np.polyfit(rows, stretch - stretch[0], 1), rows)
-        smooth.append(line if np.quantile(np.abs(line - stretch), 0.9) < _PAUSE / 2 else stretch)
+            line = stretch[0] + (stretch - stretch[0]).mean() + _slope(rows, stretch) * (rows - rows.mean())
+        smooth.append(line if (np.abs(line - stretch) < _PAUSE / 2).mean() >= 0.9 else stretch)
     return np.maximum.accumulate(np.concatenate(smooth))

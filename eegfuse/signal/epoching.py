@@ -1,19 +1,23 @@
 """From continuous recordings to trials."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from eegfuse.data.channels import select_channels
-from eegfuse.data.recording import Corpus, Recording
+from eegfuse.data.notes import alike
+from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.wording import counted
 
 Window = Float[np.ndarray, "channels samples"]
+
+_BRIDGEABLE = 0.02  # seconds; a straight line over a longer gap would erase the rhythms
 
 
 def unbroken_stretches(signal: Window) -> Iterator[tuple[int, int]]:
@@ -31,8 +35,10 @@ def cut_windows(
     windows: list[Window | None] = [None] * len(cues)
     length = preprocessing.n_samples
     middles = np.asarray(cues) + np.mean(preprocessing.window) * recording.sfreq
+    order = np.argsort(middles)
+    middles = middles[order]
     for start, stop in unbroken_stretches(signal):
-        inside = np.flatnonzero((start <= middles) & (middles < stop))
+        inside = order[slice(*np.searchsorted(middles, (start, stop)))]
         if len(inside) == 0:
             continue
         processed = preprocessing.apply(signal[:, start:stop], recording.sfreq)
@@ -43,39 +49,55 @@ def cut_windows(
     return windows
 
 
+def cues_of(recording: Recording, classes: Collection[str], window: tuple[float, float]) -> list[Event]:
+    """The events at which trials are cut. In a recording of one class, they follow each other to its end."""
+    cues = [event for event in recording.events if event.name in classes]
+    if not (recording.one_class and cues):
+        return cues
+    before, after = (round(max(seconds, 0) * recording.sfreq) for seconds in (-window[0], window[1]))
+    first = cues[0].sample + before
+    last = max(first, recording.signal.shape[1] - after)
+    return [cues[0]._replace(sample=sample) for sample in range(first, last + 1, max(1, before + after))]
+
+
 def cut_trials(corpus: Corpus, preprocessing: Preprocessing) -> Trials:
     """All trials of a corpus. The first recording settles the channels and, if it is open, the rate."""
     windows: list[Window] = []
-    rows: list[tuple[int, str, str, str, int, bool]] = []
-    notes = list(corpus.notes)
+    rows: list[tuple[int, str, str, str, int, bool, int]] = []
+    findings = _Findings()
     cues_seen: Counter[str] = Counter()
     for recording in corpus.read():
         if not rows:
             preprocessing = _settled(preprocessing, recording)
-        place = f"Subject {recording.subject}, session {recording.session}, run {recording.run}"
-        events = [event for event in recording.events if event.name in corpus.classes]
+        where = (recording.subject, recording.session, recording.run)
+        place = recording.title or "Subject {}, session {}, run {}".format(*where)
+        cues = cues_of(recording, corpus.classes, preprocessing.window)
         try:
-            cut = cut_windows(recording, [event.sample for event in events], preprocessing)
+            cut = cut_windows(recording, [cue.sample for cue in cues], preprocessing)
         except InputError as error:
             raise InputError(f"{place}: {error}") from error
-        for event, window in zip(events, cut, strict=True):
+        first_row = len(rows)
+        for cue, window in zip(cues, cut, strict=True):
             if window is not None:
                 windows.append(window)
-                origin = (recording.subject, recording.session, recording.run, cues_seen[recording.subject])
-                rows.append((corpus.classes.index(event.name), *origin, event.flagged))
-            cues_seen[recording.subject] += 1
-        notes += _notes_on(recording, place, cut, preprocessing)
+                origin = first_row if recording.one_class else len(rows)
+                rows.append(
+                    (corpus.classes.index(cue.name), *where, cues_seen[where[0]], cue.flagged, origin)
+                )
+            cues_seen[where[0]] += 1
+        findings.add(recording, place, cues, [window is not None for window in cut], preprocessing)
         del recording  # or two would be in memory while the next one loads
     if not windows:
         start, stop = preprocessing.window
         raise InputError(
             f"None of the {cues_seen.total()} cues has unbroken signal from {start:g} to {stop:g} s. "
-            "Check --classes, or choose another --window."
+            + (findings.on_short_gaps() or "Check --classes, or choose another --window.")
         )
-    labels, subjects, sessions, runs, numbers, flagged = map(np.array, zip(*rows, strict=True))
+    labels, subjects, sessions, runs, numbers, flagged, origins = map(np.array, zip(*rows, strict=True))
+    notes = (*corpus.notes, *findings.summary(preprocessing))
     return Trials(
         _stack_and_release(windows), labels, subjects, sessions, runs, numbers, flagged,
-        preprocessing.sfreq, preprocessing.channels, corpus.classes, tuple(dict.fromkeys(notes)),
+        preprocessing.sfreq, preprocessing.channels, corpus.classes, notes, origins,
     )  # fmt: skip
 
 
@@ -102,15 +124,71 @@ def _settled(preprocessing: Preprocessing, first: Recording) -> Preprocessing:
     return settled
 
 
-def _notes_on(
-    recording: Recording, place: str, cut: list[Window | None], preprocessing: Preprocessing
-) -> list[str]:
-    notes = [f"{place}: {note}" for note in recording.notes]
-    if dropped := sum(window is None for window in cut):
-        notes.append(f"{place}: dropped {dropped} of {len(cut)} trials that touch a gap or run off the end.")
-    if recording.sfreq != preprocessing.sfreq:
-        notes.append(f"Recordings at {recording.sfreq:g} Hz were resampled to {preprocessing.sfreq:g} Hz.")
-    return notes
+@dataclass
+class _Findings:
+    """What cutting met in each recording, to be said once for all."""
+
+    n_recordings: int = 0
+    notes: list[tuple[str, str]] = field(default_factory=list)  # place and note
+    rates: set[float] = field(default_factory=set)
+    dropped: list[tuple[str, int, int]] = field(default_factory=list)  # place, trials dropped, cues
+    short_gaps: list[int] = field(default_factory=list)  # their lengths, where they cost trials
+    overlaps: list[float] = field(default_factory=list)  # seconds to a next cue that lies inside a window
+
+    def add(
+        self,
+        recording: Recording,
+        place: str,
+        cues: list[Event],
+        kept: list[bool],
+        preprocessing: Preprocessing,
+    ) -> None:
+        self.n_recordings += 1
+        self.notes += [(place, note) for note in recording.notes]
+        self.rates.add(recording.sfreq)
+        samples = np.array([cue.sample for cue in cues], int)
+        later = np.r_[np.unique(samples), np.inf]
+        distances = (later[np.searchsorted(later, samples, "right")] - samples)[np.array(kept, bool)]
+        inside = distances + 1 < preprocessing.window[1] * recording.sfreq
+        self.overlaps += (distances[inside] / recording.sfreq).tolist()
+        if not all(kept):
+            self.dropped.append((place, kept.count(False), len(kept)))
+            edges = np.array(list(unbroken_stretches(recording.signal)), int).ravel()[1:-1]
+            gaps = edges[1::2] - edges[::2]
+            if len(gaps) > len(cues):  # more than the joins between epochs
+                self.short_gaps += gaps[gaps <= _BRIDGEABLE * recording.sfreq].tolist()
+
+    def on_short_gaps(self) -> str:
+        if not self.short_gaps:
+            return ""
+        longest = max(self.short_gaps)
+        return (
+            f"The signal has {counted(len(self.short_gaps), 'gap')} of {'up to ' * (longest > 1)}"
+            f"{counted(longest, 'sample')}; --bridge={longest} draws straight lines over lost samples."
+        )
+
+    def summary(self, preprocessing: Preprocessing) -> Iterator[str]:
+        """What changes the trials comes first."""
+        if self.overlaps:
+            yield (
+                f"In {counted(len(self.overlaps), 'trial')} the window runs past the next cue, which comes "
+                f"after as little as {min(self.overlaps):.3g} s. A shorter --window keeps the trials apart."
+            )
+        if self.dropped:
+            places, lost, cues = zip(*self.dropped, strict=True)
+            yield (
+                f"{_among(places)}: dropped {sum(lost)} of {sum(cues)} trials that touch a gap or run off "
+                f"the end. {self.on_short_gaps()}"
+            ).strip()
+        for rate in sorted(self.rates - {preprocessing.sfreq}):
+            yield f"Recordings at {rate:g} Hz were resampled to {preprocessing.sfreq:g} Hz."
+        for where, texts in alike(self.notes):
+            everywhere = len(where) == self.n_recordings > 1 and len(set(texts)) == 1
+            yield f"{f'In all {len(where)} recordings' if everywhere else _among(where)}: {texts[0]}"
+
+
+def _among(places: Sequence[str]) -> str:
+    return places[0] if len(places) == 1 else f"In {len(places)} recordings (the first is {places[0]})"
 
 
 def _stack_and_release(windows: list[Window]) -> Float[np.ndarray, "trials channels samples"]:

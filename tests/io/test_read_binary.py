@@ -10,6 +10,7 @@ import scipy.io
 from eegfuse.errors import InputError
 from eegfuse.io.collection import open_recordings
 from eegfuse.io.reading import read_recording
+from tests.io.writers import chunk, cues, xdf_stream
 
 SFREQ, N = 100, 1000
 NAMES = ["C3", "Cz", "C4"]
@@ -20,10 +21,6 @@ for sample, code in CUES:
     STIM[sample : sample + 3] = int(code)
 EPOCHS = np.array([EEG[:, sample : sample + 200] for sample, _ in CUES] * 2)
 EPOCH_LABELS = [1, 2, 1] * 2
-
-
-def cues(recording):
-    return [event[:2] for event in recording.events]
 
 
 def assert_is_the_simulation(recording, names=NAMES):
@@ -196,29 +193,6 @@ def test_pickled_arrays_are_not_loaded(tmp_path):
     recording = read_recording(path)
     assert recording.channels[0] == "Channel 1"
     assert any("channels is pickled" in note for note in recording.notes)
-
-
-def chunk(tag, content):
-    return b"\x04" + struct.pack("<IH", len(content) + 2, tag) + content
-
-
-def xdf_stream(number, name, kind, rate, stamps, rows, desc=""):
-    text = kind == "Markers"
-    header = (
-        f"<info><name>{name}</name><type>{kind}</type><channel_count>{1 if text else 3}</channel_count>"
-        f"<nominal_srate>{rate}</nominal_srate><channel_format>{'string' if text else 'float32'}"
-        f"</channel_format><desc>{desc}</desc></info>"
-    )
-    values = [
-        b"\x01" + bytes([len(row)]) + row.encode() if text else struct.pack("<3f", *row) for row in rows
-    ]
-    samples = b"".join(
-        b"\x08" + struct.pack("<d", t) + value for t, value in zip(stamps, values, strict=True)
-    )
-    prefix = struct.pack("<I", number)
-    return chunk(2, prefix + header.encode()) + chunk(
-        3, prefix + b"\x04" + struct.pack("<I", len(rows)) + samples
-    )
 
 
 def xdf(path, kept=slice(None), more=b""):

@@ -62,7 +62,7 @@ def test_the_corpus_has_only_the_chosen_events_under_their_class_names(tmp_path)
     write(tmp_path, "a.csv", labels=("Left", "right", "rest", "LH", "7"))
     corpus = open_recordings(tmp_path / "a.csv", classes=parse_classes("7.0:right, left, LH:left"))
     (recording,) = corpus.read()
-    assert (corpus.name, corpus.classes, corpus.window) == ("recordings", ("right", "left"), (0, 4))
+    assert (corpus.name, corpus.classes, corpus.window) == ("recordings", ("right", "left"), (0, 0.3))
     assert [event[:2] for event in recording.events] == [(0, "left"), (90, "left"), (120, "right")]
     assert corpus.checksums == {"a.csv": hashlib.sha256((tmp_path / "a.csv").read_bytes()).hexdigest()}
 
@@ -139,7 +139,8 @@ def test_class_lists():
     ],
 )
 def test_real_labelled_files(real_data, name, classes, counts):
-    corpus = open_recordings(real_data / "own-recordings" / name, classes=parse_classes(classes), sfreq=250)
+    sfreq = 250 if name.endswith(".csv") else None
+    corpus = open_recordings(real_data / "own-recordings" / name, classes=parse_classes(classes), sfreq=sfreq)
     (recording,) = corpus.read()
     assert (corpus.classes, corpus.protocol) == (tuple(counts), "kfold")
     assert Counter(event.name for event in recording.events) == counts
@@ -157,7 +158,7 @@ def test_real_gdf_is_in_microvolts_although_mne_misses_its_unit(real_data):
 def test_real_folder_agrees_with_mne(real_data):
     corpus = open_recordings(real_data / "eegmmidb", classes={"T1": "left", "T2": "right"}, subjects=["7"])
     recordings = list(corpus.read())
-    assert [(r.subject, r.run) for r in recordings] == [("7", "4"), ("7", "8"), ("7", "12")]
+    assert [(r.subject, r.run) for r in recordings] == [("7", str(run)) for run in range(4, 15, 2)]
     raw = mne.io.read_raw(next((real_data / "eegmmidb").rglob("S007R04.edf")), verbose="error")
     events, _ = mne.events_from_annotations(raw, {"T1": 0, "T2": 1}, verbose="error")
     assert [event[:2] for event in recordings[0].events] == [(s, corpus.classes[c]) for s, _, c in events]

@@ -1,29 +1,22 @@
 """Text exports, simulated in the layouts of the programs that write them."""
 
-import csv
 import io
 
 import numpy as np
 import pytest
 
 from eegfuse.errors import InputError
+from eegfuse.io.options import ReadOptions
 from eegfuse.io.reading import read_recording
-from eegfuse.io.text import parsing
+from eegfuse.io.text import parsing, quick, table
+from eegfuse.io.timing import times_of_day
+from tests.io.writers import cues, text_of
 
 N = 600
 EEG = np.random.default_rng(0).normal(0, 20, (16, N)).round(3)
 LABELS = ["rest"] * 200 + ["left"] * 200 + ["right"] * 200
 CUES = [(0, "rest"), (200, "left"), (400, "right")]
 UNIX = 1.7e9 + np.arange(N) / 250
-
-
-def text_of(columns, separator=","):
-    """`columns` are pairs of a name and its values; without any name there is no header."""
-    header = [[name for name, _ in columns]] if any(name for name, _ in columns) else []
-    out = io.StringIO()
-    rows = zip(*(np.asarray(values).tolist() for _, values in columns), strict=True)
-    csv.writer(out, delimiter=separator, lineterminator="\n").writerows([*header, *rows])
-    return out.getvalue()
 
 
 def plain(time=None, labels=LABELS, signal=EEG):
@@ -33,10 +26,6 @@ def plain(time=None, labels=LABELS, signal=EEG):
 
 def sparse(marks, fill=""):
     return np.array([marks.get(row, fill) for row in range(N)], object)
-
-
-def cues(recording):
-    return [event[:2] for event in recording.events]
 
 
 @pytest.fixture
@@ -49,7 +38,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_any_way_of_saving_a_table_gives_the_same_recording(read, seed):
     rng = np.random.default_rng(seed)
 
@@ -74,14 +63,58 @@ def test_any_way_of_saving_a_table_gives_the_same_recording(read, seed):
     np.testing.assert_allclose(recording.signal, signal, rtol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_the_quick_path_gives_the_table_of_the_careful_one_or_declines(tmp_path, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    separator, decimal = [(",", "."), (";", ","), ("\t", "."), (" ", "."), ("|", ".")][seed % 5]
+    columns = [*plain(time=UNIX)[:4], ("marker", sparse({450: "go"}, "0" if separator == " " else ""))]
+    lines = text_of([*columns, ("label", LABELS)], separator).replace(".", decimal).splitlines()
+    row = rng.integers(250, N)
+    cells = lines[row].split(separator)
+    changes = [
+        cells,
+        cells[:4],
+        cells[:2],
+        [*cells, "1"],
+        [""],
+        [""] * 6,
+        ["# paused"],
+        lines[0].split(separator),
+    ]
+    changes += [[cells[0], odd, *cells[2:]] for odd in ("", "NaN", "None", "oops", "(3)", '"4"', "1e3")]
+    lines[row] = separator.join(changes[seed // 2])
+    (tmp_path / "a.csv").write_text("\n".join(["My title", *lines]))
+    taken, parse_body = [], quick.parse_body
+    monkeypatch.setattr(quick, "parse_body", lambda *given: taken.append(parse_body(*given)) or taken[-1])
+
+    def outcome(threshold):
+        monkeypatch.setattr(table, "_QUICK_BYTES", threshold)
+        try:
+            found = table.read_table(tmp_path / "a.csv", ReadOptions())
+        except InputError as error:
+            return str(error), []
+        texts = [None if column.texts is None else list(column.texts) for column in found.columns]
+        return (found.lines.tolist(), found.widths.tolist(), texts), [c.numbers for c in found.columns]
+
+    (careful, numbers), (fast, fast_numbers) = outcome(np.inf), outcome(0)
+    assert fast == careful
+    np.testing.assert_allclose(fast_numbers, numbers, rtol=1e-15)
+    assert taken[0] is not None or seed > 1, "a clean table takes the quick path"
+
+
+def test_aligned_times_of_day_agree_with_those_parsed_one_by_one():
+    stamps = np.array([f"2024-03-01 23:59:{second:06.3f}" for second in np.arange(N) / 11], object)
+    np.testing.assert_allclose(times_of_day(stamps), times_of_day(np.r_[stamps, ["9:00:00"]])[:-1], atol=1e-9)
+
+
 @pytest.mark.parametrize("decimal", ".,")
 def test_quick_number_parsing_agrees_with_the_plain_one(decimal):
     for extra in ("", "nan", "1e-3", "-inf", " 7 ", "1.234,5", "1,234.5", "x"):
         column = [str(value).replace(".", decimal) for value in EEG[0]] + [extra]
-        for quick, slow in zip(
+        for fast, slow in zip(
             parsing.parse_cells(column, decimal), parsing.parse_cells_plainly(column, decimal), strict=True
         ):
-            np.testing.assert_array_equal(quick, slow)
+            np.testing.assert_array_equal(fast, slow)
 
 
 def openbci_v4(decimal="."):

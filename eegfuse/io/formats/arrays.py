@@ -10,24 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegfuse.data.events import event_name
-from eegfuse.data.recording import Event
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
-from eegfuse.io.columns import Column, pick_eeg
+from eegfuse.io import devices
+from eegfuse.io.columns import Column, Role, pick_eeg
+from eegfuse.io.markers import owners_of
+from eegfuse.io.opened import opening
 from eegfuse.io.options import MAX_VALUES, ReadOptions, check_size, choose_sfreq, unit_named
-from eegfuse.io.text import devices
-from eegfuse.io.text.exports import from_columns
+from eegfuse.io.rows import from_columns
 from eegfuse.io.text.parsing import NotARecording
-from eegfuse.io.unchecked import UncheckedRecording, from_epochs, join, listing
+from eegfuse.io.timing import infer_sfreq
+from eegfuse.io.unchecked import NO_LABELS, UNLABELLED_EPOCH, Mark, UncheckedRecording, from_epochs, join
 
 Arrays = dict[str, np.ndarray]
 
 # Matched against the last part of a variable's name, in lower case and without punctuation.
 _RATE = r"sfreq|fs|srate|sr|fsample|rate|freq|frequency|sampl(e|ing)(rate|freq|frequency)(hz)?|sampfreq"
 _CHANNELS = r"(ch|chan|channel|electrode)s?(names?|labels?)?|clab|labels?|names"
-_LABELS = r"(train|test)?(y|labels?|classlabels?|targets?|class|markers?|stim|triggers?|events?|types?|typ)"
-_LABELS += r"(train|test|ids?|codes?)?"
+_LABELS = (
+    r"(train|test|true)?(y|labels?|classlabels?|targets?|class|markers?|stims?|triggers?|events?|types?|typ)"
+    r"(train|test|true|ids?|codes?)?"
+)
 _ONSETS = r"(event|trial|cue|marker)?(onsets?|pos|positions?|latency|latencies|samples|starts?)|trials?"
 _TIMES = r"times?|t|timestamps?"
+_OWNERS = {"subject": r"(subject|subj|participant|patient)s?(ids?)?", "session": r"sessions?(ids?)?"}
 
 
 class _Signal(NamedTuple):
@@ -35,17 +41,61 @@ class _Signal(NamedTuple):
     names: list[str]
     labels: Any
     sfreq: float | None
+    owners: list[Column]  # of subjects and sessions, with a cell for each epoch or sample
     find: Callable[..., Any]  # looks up another variable by a pattern of names and a test
 
 
 def read_arrays(path: Path, options: ReadOptions) -> UncheckedRecording:
     notes: list[str] = []
-    matlab = path.suffix.lower() == ".mat"
-    arrays = dict(_flatten("", _load_mat(path) if matlab else _load_numpy(path, notes)))
-    parts = [_read(name, arrays, matlab, options) for name in _signal_names(arrays, options)]
-    draft = join(parts) if len(parts) > 1 else parts[0]
-    draft.notes += notes
-    return draft
+    arrays = _load(path, notes)
+    parts = [_read(name, arrays, _is_matlab(path), options) for name in _signal_names(arrays, options)]
+    unchecked = join(parts) if len(parts) > 1 else parts[0]
+    unchecked.notes += notes
+    device = devices.by_names(map(_key, arrays), len(unchecked.channels))
+    if device and device.microvolts_per_step and (np.nan_to_num(unchecked.signal[:, :1000]) % 1 == 0).all():
+        unchecked.unit, unchecked.gain = "uV", device.microvolts_per_step
+        unchecked.notes.append(f"The values are steps of {unchecked.gain:g} uV, as in {device.name}.")
+    return unchecked
+
+
+def read_label_arrays(path: Path, options: ReadOptions) -> list[Column]:
+    """A file of labels as the columns of a table: the labels, and whatever has a value for each."""
+    notes: list[str] = []
+    arrays = {name: array for name, array in _load(path, notes).items() if array.ndim in (1, 2)}
+    wanted = re.escape(_key(options.label_column)) if options.label_column else _LABELS
+    found = [name for name in arrays if re.fullmatch(wanted, _key(name))] or list(arrays)
+    if len(found) != 1:
+        choices = (
+            f"Choose its labels with --label_column: {listing(found)}." if found else "It has no labels."
+        )
+        raise InputError(" ".join([choices, *notes]))
+    labels = arrays.pop(found[0])
+    if _is_event_table(labels) and not _is_one_hot(labels):
+        return [as_column("", labels[:, 0]), as_column("", _codes(labels))]
+    columns = [as_column(found[0] if path.suffix.lower() != ".npy" else path.stem, labels, Role.LABEL)]
+    for name, array in arrays.items():
+        if array.shape == (len(labels),):
+            is_onset = (
+                re.fullmatch(_ONSETS, _key(name)) and array.dtype.kind != "U" and np.ptp(array) > len(array)
+            )
+            columns.append(as_column("latency" if is_onset else _key(name), array))
+    return columns
+
+
+def as_column(name: str, values: np.ndarray, role: Role | None = None) -> Column:
+    if values.ndim == 1 and values.dtype.kind not in "UO":
+        return Column(name, values.astype(float), stated_role=role)
+    return Column(name, np.full(len(values), np.nan), np.array(_label_names(values), object), role)
+
+
+def _is_matlab(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+def _load(path: Path, notes: list[str]) -> Arrays:
+    return dict(
+        _flatten("", _load_mat(opening(path)) if _is_matlab(path) else _load_numpy(opening(path), notes))
+    )
 
 
 def _load_mat(path: Path) -> dict[str, Any]:
@@ -147,15 +197,27 @@ def _read(name: str, arrays: Arrays, matlab: bool, options: ReadOptions) -> Unch
     data = data.transpose([axes.index(axis) for axis in ("trials", "channels", "samples") if axis in axes])
     check_size(data.shape[-2], data.size / data.shape[-2])
     names = names.tolist() if names is not None and len(names) == data.shape[-2] else [""] * data.shape[-2]
-    found = _Signal(data, names, labels, sfreq, find)
+    # Epochs lie on the first axis, and a continuous recording's samples on the last.
+    n_rows = data.shape[0 if data.ndim == 3 else 1]
+    whose = (
+        (kind, find(pattern, lambda array: array.shape == (n_rows,))) for kind, pattern in _OWNERS.items()
+    )
+    owners = [as_column(kind, values) for kind, values in whose if values is not None]
+    found = _Signal(data, names, labels, sfreq, owners, find)
     if data.ndim == 3:
-        draft = _epoched(found, options, notes)
+        unchecked = _epoched(found, options, notes)
     else:
-        draft = _continuous(found, options, notes)
-        draft.events = draft.events or _listed_events(find, label_names, draft, matlab)
+        unchecked = _continuous(found, options, notes)
+        unchecked.events = unchecked.events or _listed_events(find, label_names, unchecked, matlab)
+    if options.label_column and {event.name for event in unchecked.events} <= {UNLABELLED_EPOCH}:
+        variables = listing(f"{name} {array.shape}" for name, array in arrays.items())
+        problem = f"It has no labels called {options.label_column!r} for --label_column. It has {variables}."
+        # Some of the runs in a file may be without trials.
+        if "[" not in name or not any(re.fullmatch(label_names, _key(other)) for other in arrays):
+            raise InputError(problem)
     unit = find("units?", lambda array: array.size == 1)
-    draft.unit = None if unit is None else unit_named(str(unit))
-    return draft
+    unchecked.unit = None if unit is None else unit_named(str(unit))
+    return unchecked
 
 
 def _may_name_channels(array: np.ndarray, shape: tuple[int, ...]) -> bool:
@@ -184,70 +246,82 @@ def _guess_axes(shape: tuple[int, ...], names: Any, labels: Any, matlab: bool) -
     return axes
 
 
+def _is_one_hot(labels: np.ndarray) -> bool:
+    return bool(np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all())
+
+
+def _is_event_table(array: np.ndarray) -> bool:
+    return array.ndim == 2 and array.shape[1] in (2, 3) and array.dtype.kind in "iuf"
+
+
+def _codes(table: np.ndarray) -> np.ndarray:
+    """MNE's events are onset, previous code and code; OpenViBE's are onset, code and duration."""
+    if table.shape[1] != 3 or table.dtype.kind == "U":
+        return table[:, -1]
+    middle, last = table[:, 1], table[:, 2]
+    ends_in_duration = (last % 1 != 0).any() or (last == 0).sum() > (middle == 0).sum()
+    return middle if ends_in_duration and (middle % 1 == 0).all() else last
+
+
 def _label_names(labels: np.ndarray) -> list[str]:
     if labels.ndim == 2:
-        one_hot = np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all()
-        labels = labels.argmax(axis=1) if one_hot else labels[:, -1]  # MNE's events end in the code
+        labels = labels.argmax(axis=1) if _is_one_hot(labels) else _codes(labels)
     return [event_name(label) for label in labels.tolist()]
 
 
 def _epoched(found: _Signal, options: ReadOptions, notes: list[str]) -> UncheckedRecording:
-    data, names, labels, sfreq, find = found
-    if sfreq is None:
-        raise InputError("It does not state its sampling rate: give it with --sfreq, as in --sfreq=250.")
-    if labels is None or len(labels) != len(data):
-        notes.append("No variable has a label for each epoch: name it with --label_column.")
-        labels = np.full(len(data), "epoch")
+    data, names, labels, sfreq, owners, find = found
     columns = [Column(name, data[:, index].ravel().astype(float)) for index, name in enumerate(names)]
+    columns, device = devices.by_layout(columns, notes)
     eeg = pick_eeg(columns, options, notes, typed=True)
+    sfreq = sfreq or infer_sfreq(None, device or devices.by_names(names, len(eeg)), notes)
+    if labels is None or len(labels) != len(data):
+        notes.append(NO_LABELS)
+        labels = np.full(len(data), UNLABELLED_EPOCH)
     start = find("tmin|xmin", lambda array: array.size == 1 and array.dtype.kind in "iuf")
     times = find(_TIMES, lambda array: array.shape == data.shape[-1:] and array.dtype.kind in "iuf")
     if start is None and times is not None and times[-1] > times[0]:  # in seconds or milliseconds
         start = times[0] / (times[-1] - times[0]) * (len(times) - 1) / sfreq
     indices = [columns.index(column) for column in eeg]
-    channels = [names[index] or f"Channel {index + 1}" for index in indices]
-    draft = from_epochs(data[:, indices], sfreq, channels, _label_names(labels), float(start or 0))
-    draft.notes = notes + draft.notes
-    return draft
+    channels = [columns[index].name or f"Channel {index + 1}" for index in indices]
+    labelled = _label_names(labels)
+    unchecked = from_epochs(data[:, indices], sfreq, channels, labelled, float(start or 0), owners_of(owners))
+    unchecked.notes = notes + unchecked.notes
+    return unchecked
 
 
 def _continuous(found: _Signal, options: ReadOptions, notes: list[str]) -> UncheckedRecording:
-    data, names, labels, sfreq, find = found
+    data, names, labels, sfreq, owners, find = found
     columns = [Column(name, values.astype(float)) for name, values in zip(names, data, strict=True)]
-    columns = devices.name_columns("", columns, notes)
+    columns, device = devices.by_layout(columns, notes)
     eeg = pick_eeg(columns, options, notes, typed=any(names))
     if labels is not None and len(labels) == data.shape[1]:
-        if labels.ndim == 1 and labels.dtype.kind != "U":
-            columns.append(Column("label", labels.astype(float)))
-        else:
-            columns.append(
-                Column("label", np.full(len(labels), np.nan), np.array(_label_names(labels), object))
-            )
+        columns.append(as_column("label", labels))
         options = replace(options, label_column="label")
     elif options.label_column and find(re.escape(_key(options.label_column)), lambda _: True) is not None:
         options = replace(options, label_column=None)
     times = find(_TIMES, lambda array: array.shape == data.shape[1:] and array.dtype.kind in "iuf")
     if times is not None:
         columns.append(Column("time", times.astype(float)))
-    return from_columns(columns, eeg, sfreq, options, notes)
+    return from_columns(columns + owners, eeg, sfreq, device, options, notes)
 
 
 def _listed_events(
-    find: Callable[..., Any], label_names: str, draft: UncheckedRecording, matlab: bool
-) -> list[Event]:
+    find: Callable[..., Any], label_names: str, unchecked: UncheckedRecording, matlab: bool
+) -> list[Mark]:
     """Events given as a table like MNE's, or as onsets with labels. MATLAB counts samples from 1."""
-    table = find(label_names, lambda a: a.ndim == 2 and a.shape[1] in (2, 3) and a.dtype.kind in "iuf")
     onsets = find(_ONSETS, lambda array: array.ndim == 1 and array.dtype.kind in "iuf")
     labels = None if onsets is None else find(label_names, lambda array: _label_count(array) == len(onsets))
     if labels is None:
-        if table is None:
+        if (table := find(label_names, _is_event_table)) is None:
             return []
-        onsets, labels = table[:, 0], table[:, -1]
+        onsets, labels = table[:, 0], _codes(table)
     if not np.isfinite(onsets).all():
         raise InputError("Some of its events have no onset.")
-    if onsets.max() <= draft.signal.shape[1] / draft.sfreq:
-        draft.notes.append("The onsets of the events were read as seconds.")
-        samples = [round(seconds * draft.sfreq) for seconds in onsets.tolist()]
+    # OpenViBE's last event may lie just past the end.
+    if onsets.max() <= 1.1 * unchecked.duration:
+        unchecked.notes.append("The onsets of the events were read as seconds.")
+        samples = [round(seconds * unchecked.sfreq) for seconds in onsets.tolist()]
     else:
-        samples = [draft.sample_of(round(row) - matlab) for row in onsets.tolist()]
-    return [Event(sample, name) for sample, name in zip(samples, _label_names(labels), strict=True)]
+        samples = [unchecked.sample_of(round(row) - matlab) for row in onsets.tolist()]
+    return [Mark(sample, name) for sample, name in zip(samples, _label_names(labels), strict=True)]

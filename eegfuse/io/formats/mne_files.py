@@ -8,22 +8,23 @@ from typing import Any
 import mne
 import numpy as np
 
-from eegfuse.data.events import event_name, merge_events
-from eegfuse.data.recording import Event
+from eegfuse.data.events import event_name
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
+from eegfuse.io import devices, timing
 from eegfuse.io.columns import Column, Role, pick_eeg, role_of
-from eegfuse.io.formats import headers
-from eegfuse.io.markers import column_events
+from eegfuse.io.formats.arrays import as_column
+from eegfuse.io.formats.brainvision import open_brainvision
+from eegfuse.io.formats.headers import Header, read_edf, read_gdf
+from eegfuse.io.markers import column_events, merge_events, owners_of
+from eegfuse.io.opened import opening
 from eegfuse.io.options import MICROVOLTS_IN, ReadOptions, check_size, choose_sfreq, truncation_note
 from eegfuse.io.sidecars import bids_channel_types
-from eegfuse.io.unchecked import UncheckedRecording, from_epochs, listing
+from eegfuse.io.text.parsing import decode
+from eegfuse.io.unchecked import Mark, UncheckedRecording, from_epochs, trial_length
 
-_CHECKS = {
-    ".edf": headers.check_edf,
-    ".bdf": headers.check_edf,
-    ".gdf": headers.check_gdf,
-    ".vhdr": headers.check_brainvision,
-}
+_HEADERS = {".edf": read_edf, ".bdf": read_edf, ".gdf": read_gdf}
+_FIF, _BRAINVISION = (".fif", ".gz"), (".vhdr", ".ahdr")
 _CUT = re.compile(r"((bad|edge) )?boundary|new segment/.*", re.IGNORECASE)
 _GDF_REJECTED = "1023"
 # MNE's other warnings concern file names, filter settings and positions, which are not used.
@@ -31,68 +32,114 @@ _WORTH_REPEATING = re.compile("omitted|not unique|number of records|not found", 
 
 
 def read_with_mne(path: Path, options: ReadOptions) -> UncheckedRecording:
-    check = _CHECKS.get(path.suffix.lower())
-    notes = check(path, options) if check else []
+    suffix = path.suffix.lower()
+    header = _HEADERS[suffix](path, options) if suffix in _HEADERS else Header([])
+    notes = header.notes
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
-        source = _open(path)
+        source = _open(path, options, notes)
+        _record_files(source, path)
         messages = [" ".join(str(warning.message).split()) for warning in caught]
         if any("Invalid tag" in message for message in messages):
             notes.append(truncation_note("it ends inside a block", options))
-        notes += [f"MNE: {message}" for message in messages if _WORTH_REPEATING.search(message)]
+        if not header.record_starts:  # of EDF+D, MNE's annotations are not used
+            notes += [f"MNE: {message}" for message in messages if _WORTH_REPEATING.search(message)]
         sfreq = choose_sfreq(source.info["sfreq"], options, notes) or source.info["sfreq"]
         if source.info["bads"]:
             notes.append(f"Marked as bad in the file, and kept: {listing(source.info['bads'])}.")
-        read = _read_epochs if isinstance(source, mne.BaseEpochs) else _read_raw
-        return read(source, path, sfreq, options, notes)
+        if isinstance(source, mne.BaseEpochs):
+            return _read_epochs(source, path, sfreq, options, header)
+        return _read_raw(source, path, sfreq, options, header)
 
 
-def _open(path: Path) -> Any:
-    name = path.name.lower()
-    if name.endswith((".fif", ".fif.gz")):
+def _open(path: Path, options: ReadOptions, notes: list[str]) -> Any:
+    suffix = path.suffix.lower()
+    if suffix in _FIF:
         try:
             return mne.io.read_raw_fif(path)
         except ValueError as error:
             if "No raw data" not in str(error):
                 raise
             return mne.read_epochs(path, preload=False)
-    if name.endswith(".set"):
+    if suffix == ".set":
         try:
             return mne.io.read_raw_eeglab(path)
         except TypeError as error:
             if "trials" not in str(error):
                 raise
             return mne.read_epochs_eeglab(path)
-    if name.endswith((".edf", ".bdf")):
-        try:
-            return mne.io.read_raw(path)
-        except Exception as error:  # MNE raises a bare Exception for annotations that are not UTF-8
-            if "latin1" not in str(error):
-                raise
-            return mne.io.read_raw(path, encoding="latin1")
+    if suffix in _BRAINVISION:
+        return open_brainvision(path, options, notes)
+    if suffix in (".edf", ".bdf"):
+        return mne.io.read_raw(path, encoding="latin1")  # keeps every byte, for `_decoded`
     return mne.io.read_raw(path)
 
 
-def _read_raw(
-    raw: Any, path: Path, sfreq: float, options: ReadOptions, notes: list[str]
-) -> UncheckedRecording:
+def _record_files(source: Any, path: Path) -> None:
+    """MNE names the files of a signal, but not the others that some of its rarer formats come with."""
+    suffix, parts = path.suffix.lower(), getattr(source, "_raw", None)
+    signals = getattr(source, "filenames", ()) or [part.fid.name for part in parts or ()]  # split epochs
+    for file in (*path.rglob("*"), *filter(None, signals)):
+        opening(Path(file), signal=True)
+    if suffix == ".set":
+        opening(path.with_suffix(".fdt"), signal=True)
+    elif suffix not in (*_HEADERS, *_FIF, *_BRAINVISION):
+        for other in sorted(path.parent.iterdir()):
+            if other.name.startswith(path.stem + "."):
+                opening(other)
+
+
+def _decoded(text: str, path: Path, options: ReadOptions, notes: list[str]) -> str:
+    """The text of an EDF file, which was read as Latin-1, in its true encoding."""
+    if text.isascii() or path.suffix.lower() not in (".edf", ".bdf"):
+        return text
+    remarks: list[str] = []
+    text = decode(text.encode("latin-1"), options.encoding, remarks)
+    notes += [remark for remark in remarks if remark not in notes]
+    return text
+
+
+def _read_raw(raw: Any, path: Path, sfreq: float, options: ReadOptions, header: Header) -> UncheckedRecording:
     check_size(len(raw.ch_names), raw.n_times)
     if raw.n_times < 2:
         raise InputError("It holds a header but no samples.")
-    data = raw.get_data()
-    for channel, unit in zip(
-        data, headers.gdf1_units(path) if path.suffix.lower() == ".gdf" else [], strict=False
-    ):
-        channel *= MICROVOLTS_IN[unit or "V"] / MICROVOLTS_IN["V"]
-    columns, eeg = _split(raw, data, path, options, notes)
+    notes, own_rate = header.notes, raw.info["sfreq"]
+    columns, eeg = _split(raw, raw.get_data(), path, options, notes)
+    rows = [columns.index(column) for column in eeg]
     if any(column.key in ("sti014", "sti101") for column in columns):  # the sum of the other stim channels
         columns = [c for c in columns if c.key in ("sti014", "sti101") or not re.fullmatch(r"sti\d+", c.key)]
-    signal = np.array([column.numbers for column in eeg], np.float32)
-    coded = column_events(columns, eeg, sfreq, options, notes)
-    annotated = [] if options.label_column else _annotations(raw, signal, notes)
-    events = _flagged(merge_events([("annotations", annotated), ("stim", coded)], notes), raw)
-    names = [column.name for column in eeg]
-    return UncheckedRecording(signal, sfreq, names, events, notes, unit="V", first_sample=raw.first_samp)
+    names = [_decoded(column.name, path, options, notes) for column in eeg]
+    device = devices.by_names(raw.ch_names, len(eeg))
+    if device and device.electrodes and path.suffix.lower() == ".gdf" and not options.eeg_channels:
+        names = device.electrodes.split()
+        notes[:] = [note for note in notes if "not unique" not in note]
+        notes.append(f"The channels were named as in {device.name}.")
+    seconds = None
+    if header.record_starts:
+        seconds = np.add.outer(
+            header.record_starts, np.arange(raw.n_times // len(header.record_starts)) / own_rate
+        )
+    timeline = timing.lay_out(
+        raw.n_times, own_rate, None if seconds is None else seconds.ravel(), None, notes
+    )
+    unchecked = timeline.recording([column.numbers for column in eeg], sfreq, names, notes, options.bridge)
+    unchecked.first_sample = raw.first_samp
+    _state_units(unchecked, raw, rows, path, header)
+
+    spans = [
+        span._replace(name=event_name(_decoded(span.name, path, options, notes)))
+        for span in _spans(raw, header, unchecked.clock)
+    ]
+    coded = unchecked.placed(column_events(columns, eeg, sfreq, options, notes))
+    # A GDF cue lasts as long as it is on the screen.
+    timed = path.suffix.lower() != ".gdf"
+    annotated = [s._replace(length=timed * trial_length(s.length / sfreq, sfreq)) for s in spans if s.name]
+    events = merge_events(
+        [("annotations", [] if options.label_column else annotated), ("stim", coded)], notes
+    )
+    _open_gaps(unchecked, spans)
+    unchecked.events = _flagged(events, spans, unchecked.signal.shape[1])
+    return unchecked
 
 
 def _split(
@@ -109,8 +156,9 @@ def _split(
         return columns, pick_eeg(columns, options, notes)
     if others := [column.name for column in columns if column not in typed]:
         notes.append(f"Not EEG by the file's own channel types: {listing(others)}.")
-    has_types = bool(bids_types) or path.suffix.lower() not in (".edf", ".bdf", ".gdf")
-    return columns, pick_eeg(typed, options, notes, typed=has_types)
+    return columns, pick_eeg(
+        typed, options, notes, typed=bool(bids_types) or path.suffix.lower() not in _HEADERS
+    )
 
 
 def _column(name: str, kind: str, values: np.ndarray, path: Path) -> Column:
@@ -125,50 +173,101 @@ def _column(name: str, kind: str, values: np.ndarray, path: Path) -> Column:
     return Column(name, values, stated_role=Role.MARKER if kind in ("stim", "trig") else None)
 
 
-def _spans(raw: Any) -> list[tuple[int, int, str]]:
-    marks = raw.annotations
-    starts = np.rint((marks.onset - raw.first_time) * raw.info["sfreq"]).astype(int)
-    stops = starts + np.rint(np.nan_to_num(marks.duration) * raw.info["sfreq"]).astype(int)
-    return list(zip(starts.tolist(), stops.tolist(), map(event_name, marks.description), strict=True))
+def _state_units(
+    unchecked: UncheckedRecording, source: Any, rows: list[int], path: Path, header: Header
+) -> None:
+    """Undoes MNE's conversion to volts, so that the file's unit and --units speak of the stored values."""
+    suffix = path.suffix.lower()
+    if header.units:
+        factors = np.asarray(source._raw_extras[0]["units"])[rows]  # MNE converts only some spellings
+        units = [header.units[row] for row in rows]
+    else:
+        usual = 1.0 if suffix in _FIF else 1e-6
+        factors = np.array(
+            [source.info["chs"][row]["range"] if suffix in _BRAINVISION else usual for row in rows]
+        )
+        by_factor = {round(np.log10(microvolts)) - 6: unit for unit, microvolts in MICROVOLTS_IN.items()}
+        units = [by_factor.get(round(np.log10(factor))) for factor in factors]
+    if header.floors:
+        floors = np.asarray(header.floors)[rows] * factors
+        unrecorded = (unchecked.signal <= (floors + 1e-6 * np.abs(floors))[:, None]).all(axis=0)
+        if len(rows) > 1 and not unrecorded.all():
+            unchecked.signal[:, unrecorded] = np.nan
+    if (factors != factors[0]).any():
+        unchecked.signal *= (factors[0] / factors)[:, None]
+    unchecked.gain = 1 / factors[0]
+    unchecked.set_units(units)
 
 
-def _annotations(raw: Any, signal: np.ndarray, notes: list[str]) -> list[Event]:
-    """The annotations as events. Where they mark a cut or unrecorded time, the signal becomes a gap."""
-    spans = _spans(raw)
-    for start, stop, name in spans:
-        if name.upper() == "BAD_ACQ_SKIP":
-            signal[:, start:stop] = np.nan
-    if cuts := {start - 1 for start, _, name in spans if _CUT.fullmatch(name) and 1 < start < raw.n_times}:
+def _spans(raw: Any, header: Header, clock: np.ndarray | None) -> list[Mark]:
+    """The annotations, each with its whole duration."""
+    sfreq, marks = raw.info["sfreq"], raw.annotations
+    if clock is not None:
+        starts = timing.samples_at(np.array([onset for onset, _, _ in header.annotations]), clock, sfreq)
+        rest = [(duration, text.decode("latin-1")) for _, duration, text in header.annotations]
+    else:
+        starts = np.rint((marks.onset - raw.first_time) * sfreq).astype(int).tolist()
+        rest = list(zip(np.nan_to_num(marks.duration).tolist(), map(str, marks.description), strict=True))
+    return [
+        Mark(start, name, round(seconds * sfreq)) for start, (seconds, name) in zip(starts, rest, strict=True)
+    ]
+
+
+def _open_gaps(unchecked: UncheckedRecording, spans: list[Mark]) -> None:
+    """Where annotations mark a cut or unrecorded time, the signal becomes a gap."""
+    signal = unchecked.signal
+    for span in spans:
+        if span.name.upper() == "BAD_ACQ_SKIP":
+            signal[:, span.sample : span.sample + span.length] = np.nan
+    if cuts := {s.sample - 1 for s in spans if _CUT.fullmatch(s.name) and 1 < s.sample < signal.shape[1]}:
         signal[:, sorted(cuts)] = np.nan
-        notes.append(f"The recording was cut or joined in {len(cuts)} places, which count as gaps.")
-    return [Event(start, name) for start, _, name in spans if name]
+        unchecked.notes.append(f"The recording was cut or joined in {len(cuts)} places, which count as gaps.")
 
 
-def _flagged(events: list[Event], raw: Any) -> list[Event]:
-    rejected = np.zeros(raw.n_times + 1, bool)
-    for start, stop, name in _spans(raw):
-        if name == _GDF_REJECTED or name.lower().startswith("bad"):
-            rejected[max(start, 0) : stop] = True
-    return [event._replace(flagged=bool(rejected[min(event.sample, raw.n_times)])) for event in events]
+def _flagged(events: list[Mark], spans: list[Mark], n_samples: int) -> list[Mark]:
+    rejected = np.zeros(n_samples + 1, bool)
+    for span in spans:
+        if span.name == _GDF_REJECTED or span.name.lower().startswith("bad"):
+            rejected[max(span.sample, 0) : span.sample + span.length] = True
+    return [event._replace(flagged=bool(rejected[np.clip(event.sample, 0, n_samples)])) for event in events]
 
 
 def _read_epochs(
-    epochs: Any, path: Path, sfreq: float, options: ReadOptions, notes: list[str]
+    epochs: Any, path: Path, sfreq: float, options: ReadOptions, header: Header
 ) -> UncheckedRecording:
     check_size(len(epochs.ch_names), len(epochs.events) * len(epochs.times))
     if not len(epochs.events):
         raise InputError("It holds no samples: all of its epochs were dropped.")
-    data = epochs.get_data()
-    columns, eeg = _split(epochs, np.hstack(list(data)), path, options, notes)
+    data, metadata = epochs.get_data(), {} if epochs.metadata is None else epochs.metadata
+    columns, eeg = _split(epochs, np.hstack(list(data)), path, options, header.notes)
     names = {code: event_name(name) for name, code in epochs.event_id.items()}
     labels = [names[code] for code in epochs.events[:, 2]]
     if options.label_column:
-        if epochs.metadata is None or options.label_column not in epochs.metadata:
+        if options.label_column not in metadata:
             raise InputError(
                 f"Its epochs have no metadata column {options.label_column!r} for --label_column."
             )
-        labels = [event_name(value) for value in epochs.metadata[options.label_column].tolist()]
-    chosen = data[:, [columns.index(column) for column in eeg]]
-    draft = from_epochs(chosen, sfreq, [column.name for column in eeg], labels, float(epochs.tmin))
-    draft.unit, draft.notes = "V", notes + draft.notes
-    return draft
+        labels = [event_name(value) for value in metadata[options.label_column].tolist()]
+    elif path.suffix.lower() == ".set" and any("/" in label for label in labels):
+        labels = _eeglab_cues(path, sfreq)
+    owners = owners_of([as_column(str(name), metadata[name].to_numpy(object)) for name in metadata])
+    rows = [columns.index(column) for column in eeg]
+    start = float(epochs.tmin) * epochs.info["sfreq"] / sfreq
+    unchecked = from_epochs(data[:, rows], sfreq, [column.name for column in eeg], labels, start, owners)
+    unchecked.notes = header.notes + unchecked.notes
+    _state_units(unchecked, epochs, rows, path, header)
+    return unchecked
+
+
+def _eeglab_cues(path: Path, sfreq: float) -> list[str]:
+    """The event at each epoch's time zero. MNE joins the names of all events in an epoch."""
+    from pymatreader import read_mat
+
+    content = read_mat(path)
+    epochs = content.get("EEG", content)["epoch"]
+    labels = []
+    for kinds, latencies in zip(epochs["eventtype"], epochs["eventlatency"], strict=True):
+        distances = np.abs(np.atleast_1d(latencies).astype(float))  # milliseconds
+        nearest = np.atleast_1d(np.array(kinds, object))[distances <= distances.min() + 500 / sfreq]
+        labels.append("/".join(dict.fromkeys(map(event_name, nearest))))
+    return labels

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pyxdf
 
-from eegfuse.data.events import event_name, merge_events
-from eegfuse.data.recording import Event
+from eegfuse.data.events import event_name
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
-from eegfuse.io import timing
+from eegfuse.io import devices, timing
 from eegfuse.io.columns import Column, Role, pick_eeg, role_of
 from eegfuse.io.formats.headers import check_xdf
-from eegfuse.io.markers import column_events
+from eegfuse.io.markers import column_events, merge_events
 from eegfuse.io.options import ReadOptions, choose_sfreq, unit_named
-from eegfuse.io.text.exports import set_units
-from eegfuse.io.unchecked import UncheckedRecording, listing
+from eegfuse.io.unchecked import Mark, UncheckedRecording
 
 Stream = dict[str, Any]
 
@@ -33,23 +32,30 @@ def read_xdf(path: Path, options: ReadOptions) -> UncheckedRecording:
     seconds = np.asarray(stream["time_stamps"], float)
     if len(seconds) < 2:
         raise InputError("It holds no samples, or only one.")
-    sfreq = choose_sfreq(_rate(stream) or None, options, notes) or timing.infer_sfreq(seconds, notes)
     described = _channels(stream)
     columns = [
-        Column(_field(channel, "label"), values)
+        Column(_field(channel, "label"), values, stated_role=_stated_role(channel))
         for channel, values in zip(described, stream["time_series"].T, strict=True)
     ]
+    columns, device = devices.by_layout(columns, notes)
     eeg = pick_eeg(columns, options, notes, typed=True)
+    device = device or devices.by_names((column.name for column in columns), len(eeg))
+    sfreq = choose_sfreq(_rate(stream) or None, options, notes) or timing.infer_sfreq(seconds, device, notes)
     timeline = timing.lay_out(len(seconds), sfreq, seconds, None, notes)
     names = [column.name or f"Channel {columns.index(column) + 1}" for column in eeg]
-    draft = timeline.draft([column.numbers for column in eeg], sfreq, names, notes)
-    set_units(draft, [unit_named(_field(described[columns.index(column)], "unit")) for column in eeg])
+    unchecked = timeline.recording([column.numbers for column in eeg], sfreq, names, notes, options.bridge)
+    unchecked.set_units([unit_named(_field(described[columns.index(column)], "unit")) for column in eeg])
 
-    by_row = column_events(columns, eeg, sfreq, options, notes)
-    coded = [Event(int(timeline.positions[event.sample]), event.name) for event in by_row]
-    marked = [] if options.label_column else _marker_events([s for s in streams if s is not stream], draft)
-    draft.events = merge_events([*marked, (_name(stream), coded)], notes)
-    return draft
+    coded = unchecked.placed(column_events(columns, eeg, sfreq, options, notes))
+    others = [] if options.label_column else [other for other in streams if other is not stream]
+    unchecked.events = merge_events([*_marker_events(others, unchecked), (_name(stream), coded)], notes)
+    return unchecked
+
+
+def _stated_role(channel: Any) -> Role | None:
+    """A channel's type counts where it names something else than EEG, such as a sensor."""
+    role = role_of(_field(channel, "type"))
+    return role if role in (Role.OTHER, Role.MARKER) else None
 
 
 @contextmanager
@@ -110,19 +116,19 @@ def _eeg_stream(streams: list[Stream], options: ReadOptions) -> Stream:
     return found[0]
 
 
-def _marker_events(streams: list[Stream], draft: UncheckedRecording) -> list[tuple[str, list[Event]]]:
+def _marker_events(streams: list[Stream], unchecked: UncheckedRecording) -> list[tuple[str, list[Mark]]]:
     """The events of each marker stream; streams of one name are one source that was restarted."""
-    sources: dict[str, list[Event]] = {}
+    sources: dict[str, list[Mark]] = {}
     for stream in filter(_is_markers, streams):
-        if draft.clock is None:
+        if unchecked.clock is None:
             raise InputError("The clock of its EEG stream runs backwards, so markers cannot be placed.")
         labels = [_field(channel, "label").lower() for channel in _channels(stream)]
         index = labels.index("markervalue") if "markervalue" in labels else 0  # Emotiv sends times with it
         names = [event_name(np.asarray(values[index]).item()) for values in stream["time_series"]]
-        samples = timing.samples_at(np.asarray(stream["time_stamps"]), draft.clock, draft.sfreq)
+        samples = timing.samples_at(np.asarray(stream["time_stamps"]), unchecked.clock, unchecked.sfreq)
         sampled = _rate(stream) > 0 and isinstance(stream["time_series"], np.ndarray)  # like a stim channel
         sources.setdefault(_name(stream), []).extend(
-            Event(sample, name)
+            Mark(sample, name)
             for sample, name, previous in zip(samples, names, ["", *names], strict=False)
             if name and not (sampled and name in ("0", previous))
         )

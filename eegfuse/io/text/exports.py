@@ -1,26 +1,35 @@
-"""Text exports, and any other columns with a row for each sample."""
+"""Text exports: a table with a row for each sample."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from eegfuse.data.recording import Event
+from eegfuse.data.channels import is_electrode
 from eegfuse.errors import InputError
-from eegfuse.io import timing
-from eegfuse.io.columns import Column, Role, counter_step, find_column, pick_eeg, titles
-from eegfuse.io.markers import cell_names, column_events
-from eegfuse.io.options import MICROVOLTS_IN, ReadOptions, choose_sfreq
-from eegfuse.io.text import devices
-from eegfuse.io.text.parsing import UNDECODED, NotARecording
+from eegfuse.io import devices
+from eegfuse.io.columns import Column, pick_eeg, titles
+from eegfuse.io.options import ReadOptions, choose_sfreq
+from eegfuse.io.rows import from_columns
+from eegfuse.io.text import preamble
+from eegfuse.io.text.parsing import NotARecording
 from eegfuse.io.text.table import Table, read_table
 from eegfuse.io.unchecked import UncheckedRecording
 
 _FEWEST_ROWS = 20  # a shorter table that makes no sense is somebody's notes
+_MOST_UNNAMED = 40  # columns; a wider table that is not as long may have its channels in rows
 
 
 def read_text_export(path: Path, options: ReadOptions) -> UncheckedRecording:
-    table = read_table(path, options)
+    if options.axes and "trials" in options.axes:
+        raise InputError("A table has two axes: give --axes=channels,samples or --axes=samples,channels.")
+    table = read_table(path, options, transposed=bool(options.axes and options.axes[0] == "channels"))
+    n_rows, n_columns = len(table.lines), len(table.columns)
+    if n_columns > max(n_rows, _MOST_UNNAMED) and not options.axes and _has_no_channel_names(table):
+        raise NotARecording(
+            f"It has {n_rows:,} rows of {n_columns:,} values. If each row is a channel, give "
+            "--axes=channels,samples; if each is a sample, --axes=samples,channels."
+        )
     try:
         return _from_table(table, options)
     except InputError as error:
@@ -29,102 +38,22 @@ def read_text_export(path: Path, options: ReadOptions) -> UncheckedRecording:
         raise
 
 
+def _has_no_channel_names(table: Table) -> bool:
+    return not any(is_electrode(column.name) for column in table.columns[_MOST_UNNAMED // 10 :])
+
+
 def _from_table(table: Table, options: ReadOptions) -> UncheckedRecording:
     notes = table.notes
-    columns = devices.name_columns(table.preamble, table.columns, notes)
+    columns, device = devices.by_layout(preamble.name_columns(table.preamble, table.columns), notes)
     eeg = pick_eeg(columns, options, notes)
     _check_cells(table, columns, eeg)
     rows = _whole_rows(table, max(map(columns.index, eeg)))
     kept = [column.take(rows) for column in columns] if not rows.all() else columns
     eeg = [kept[columns.index(column)] for column in eeg]
-    stated = devices.stated_sfreq(table.preamble, columns)
-    draft = from_columns(kept, eeg, choose_sfreq(stated, options, notes), options, notes)
-    for column in kept:
-        if column.key in ("subject", "subjectid", "participant") and len(set(cell_names(column)) - {""}) > 1:
-            notes.append(
-                f"{column.name} names several subjects, but a file counts as one: save one for each."
-            )
-    set_units(draft, devices.stated_units(table.preamble, eeg))
-    check_decoded([*draft.channels, *(event.name for event in draft.events)])
-    return draft
-
-
-def check_decoded(names: Sequence[str]) -> None:
-    if any(UNDECODED in name for name in names):
-        raise InputError(
-            "Its labels or channel names are not in UTF-8: name the encoding with --encoding, "
-            "such as cp1251, cp932, cp949 or gbk."
-        )
-
-
-def set_units(draft: UncheckedRecording, units: Sequence[str | None]) -> None:
-    """Brings channels with different stated units to that of the first."""
-    draft.unit = next(filter(None, units), None)
-    for channel, unit in zip(draft.signal, units, strict=True):
-        if unit and draft.unit and unit != draft.unit:
-            channel *= MICROVOLTS_IN[unit] / MICROVOLTS_IN[draft.unit]
-
-
-def from_columns(
-    columns: Sequence[Column],
-    eeg: Sequence[Column],
-    sfreq: float | None,
-    options: ReadOptions,
-    notes: list[str],
-) -> UncheckedRecording:
-    is_sample = _sample_rows(columns, eeg)
-    if is_sample.sum() < 2:
-        raise InputError("It holds no samples, or only one.")
-    stamped = [column.take(is_sample) for column in columns if column.role is Role.TIME]
-    clocks = (timing.seconds_of(column, sfreq) for column in sorted(stamped, key=lambda c: c.is_text))
-    seconds = next((clock for clock in clocks if clock is not None), None)
-    if stamped and seconds is None and sfreq:
-        notes.append(f"The time stamps do not fit {sfreq:g} Hz and were ignored: check the rate.")
-    sfreq = sfreq or timing.infer_sfreq(seconds, notes)
-    counters = (column.numbers[is_sample] for column in columns if column.role is Role.COUNTER)
-    counter = next(filter(counter_step, counters), None)
-    timeline = timing.lay_out(int(is_sample.sum()), sfreq, seconds, counter, notes)
-    names = [column.name or f"Channel {number}" for number, column in enumerate(eeg, 1)]
-    draft = timeline.draft([column.numbers[is_sample] for column in eeg], sfreq, names, notes)
-
-    ids, dates = find_column(columns, "Event Id"), find_column(columns, "Event Date")
-    if ids and dates and is_sample.all() and not options.label_column:
-        draft.events = devices.openvibe_events(
-            list(cell_names(ids)), list(cell_names(dates)), timeline, sfreq
-        )
-        return draft
-    # An event on a row of its own belongs to the next sample.
-    row_samples = np.r_[timeline.positions, draft.signal.shape[1]][np.cumsum(is_sample) - is_sample]
-    breaks = np.flatnonzero(is_sample)[timeline.restarts].tolist()
-    events = column_events(columns, eeg, sfreq, options, notes, breaks)
-    draft.events = [Event(int(row_samples[event.sample]), event.name) for event in events]
-    if timeline.restarts and seconds is not None:
-        _treat_as_epochs(draft, timeline, seconds)
-    return draft
-
-
-def _treat_as_epochs(draft: UncheckedRecording, timeline: timing.Timeline, seconds: np.ndarray) -> None:
-    """If every stretch spans the same times, as in MNE's table of epochs, its cue is at time zero."""
-    starts = [0, *timeline.restarts]
-    stretches = np.split(seconds, timeline.restarts)
-    first = stretches[0]
-    if any(len(other) != len(first) or not np.allclose(other, first) for other in stretches):
-        return
-    if not first[0] <= 0 < first[-1]:
-        return
-    zero, opening = int(np.abs(first).argmin()), set(timeline.positions[starts].tolist())
-    draft.events = [e._replace(sample=e.sample + zero) if e.sample in opening else e for e in draft.events]
-    draft.window = (0.0, (len(first) - zero) / draft.sfreq)
-
-
-def _sample_rows(columns: Sequence[Column], eeg: Sequence[Column]) -> np.ndarray:
-    """False for rows that hold a marker and no EEG, which Mind Monitor puts between the samples."""
-    has_eeg = np.any([~np.isnan(column.numbers) for column in eeg], axis=0)
-    is_sample = np.ones(len(has_eeg), bool)
-    for column in columns:
-        if column.role is Role.MARKER and column.texts is not None and (column.texts != "").mean() < 0.5:
-            is_sample &= has_eeg | (column.texts == "")
-    return is_sample
+    sfreq = choose_sfreq(preamble.stated_sfreq(table.preamble, columns), options, notes)
+    unchecked = from_columns(kept, eeg, sfreq, device, options, notes)
+    unchecked.set_units(preamble.stated_units(table.preamble, eeg))
+    return unchecked
 
 
 def _check_cells(table: Table, columns: Sequence[Column], eeg: Sequence[Column]) -> None:

@@ -9,18 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from eegfuse.errors import InputError
+from eegfuse.io.opened import opening
 from eegfuse.io.options import MAX_TEXT_BYTES
 
 UNDECODED = "\ufffd"
+NOTHING = ("none", "null")  # a missing number, but also a name for a class
 
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
-_MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "?", "#n/a", "<na>"}
+_MISSING = {"", "nan", "na", "n/a", "-", "?", "#n/a", "<na>", *NOTHING}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _CLOCK = re.compile(r"\s*([-\d./]+[ T])?\d{1,2}:\d\d:\d\d([.,:]\d+)?( ?[AP]M|Z|[-+]\d\d:?\d\d)?\s*")
 _GROUPED = {
@@ -34,20 +37,35 @@ class NotARecording(InputError):
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The file's text. Letters of an unknown code page become `UNDECODED`; digits are the same in all."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"It is larger than the limit for text, {MAX_TEXT_BYTES >> 30} GiB: split it.")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked(data))
-    try:
-        text = data.decode(encoding) if encoding else _decode_bytes(data, notes)
-    except LookupError:
-        raise InputError(f"--encoding={encoding} is not an encoding; try utf-8, cp1252 or gbk.") from None
-    except UnicodeError as error:
-        raise InputError(f"It is not {encoding} text ({error}): name its encoding with --encoding.") from None
+    data = opening(path).read_bytes()
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked and encoding and not _codec(encoding).startswith(marked):
+        raise InputError(f"It is marked as {marked} text, so --encoding={encoding} is wrong: leave it out.")
+    # Programs that append to a file marked as UTF-8 may do so in another encoding.
+    text = decode(data, (marked if marked != "utf-8" else None) or encoding or _unmarked(data), notes)
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 16:
         raise NotARecording("It is not text. If it is a recording, give it its format's usual extension.")
     return text.lstrip("\ufeff").replace("\0", "").replace("\x1a", "")
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Letters of an unknown code page become `UNDECODED`; digits are the same in all."""
+    try:
+        return data.decode(_codec(encoding or "utf-8"))
+    except UnicodeError as error:
+        if not encoding:
+            return _decode_strays(data, notes)
+        raise InputError(f"It is not {encoding} text ({error}): name its encoding with --encoding.") from None
+
+
+def _codec(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except LookupError:
+        raise InputError(f"--encoding={encoding} is not an encoding; try utf-8, cp1252 or gbk.") from None
+    return codecs.lookup(encoding).name
 
 
 def _unmarked(data: bytes) -> str | None:
@@ -59,12 +77,9 @@ def _unmarked(data: bytes) -> str | None:
     return None
 
 
-def _decode_bytes(data: bytes, notes: list[str]) -> str:
+def _decode_strays(data: bytes, notes: list[str]) -> str:
     text = data.decode("utf-8", "surrogateescape")
-    strays = list(_STRAY_BYTES.finditer(text))
-    if not strays:
-        return text
-    if not all(_is_western(stray) for stray in strays):
+    if not all(map(_is_western, _STRAY_BYTES.finditer(text))):
         return data.decode("ascii", "replace")
     notes.append("Letters that are not UTF-8 were read as Western European (--encoding changes that).")
     return _STRAY_BYTES.sub(
@@ -130,7 +145,11 @@ def parse_cells(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndar
 
 
 def parse_cells_plainly(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray | None]:
-    values = {cell: parse_number(cell, decimal) for cell in set(cells)}
-    numbers = np.array([values[cell] for cell in cells], float)
-    texts = {cell: cell.strip() if value is None else "" for cell, value in values.items()}
-    return numbers, np.array([texts[cell] for cell in cells], object) if any(texts.values()) else None
+    # No number has a colon, and a column of clock times has too many different cells to try each.
+    values = {cell: parse_number(cell, decimal) for cell in set(cells) if ":" not in cell}
+    numbers = np.array([values.get(cell) for cell in cells], float)
+    silent = {
+        cell for cell, value in values.items() if value is not None and cell.strip().lower() not in NOTHING
+    }
+    texts = ["" if cell in silent else cell.strip() for cell in cells]
+    return numbers, np.array(texts, object) if any(texts) else None

@@ -3,9 +3,9 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,18 +15,26 @@ from jaxtyping import Int
 from eegfuse.errors import InputError
 from eegfuse.io.columns import Column, Role, role_of
 from eegfuse.io.options import MAX_CHANNELS, ReadOptions, unit_named
-from eegfuse.io.text import parsing
+from eegfuse.io.text import parsing, quick
 
 _HEAD = 200  # the layout is judged from this many rows
 _CHUNK = 5000  # rows held as strings at a time
+_QUICK_BYTES = 2**18  # a larger table is worth importing pandas for
 _COMMENT = ("%", "#", "//", "```")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d*(e[-+]?\d+)?\s*|nan", re.IGNORECASE)
 _SPACED_COMMA = ", "  # the OpenBCI GUI separates so even where the decimal mark is a comma
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class _Part(NamedTuple):
+    lines: Int[np.ndarray, " rows"]
+    widths: Int[np.ndarray, " rows"]
+    columns: list[Column]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,30 +46,68 @@ class Table:
     notes: list[str]
 
 
-def read_table(path: Path, options: ReadOptions) -> Table:
+def read_table(path: Path, options: ReadOptions, *, transposed: bool = False) -> Table:
     notes: list[str] = []
-    lines = (
-        parsing.read_text(path, options.encoding, notes).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    )
-    rows = _rows(lines, _separator(lines))
+    text = parsing.read_text(path, options.encoding, notes)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    separator = _separator(_lines(text))
+    if transposed:
+        text, separator = _transposed(text, separator), "\t"
+    rows = _rows(_lines(text), separator)
     head = list(islice(rows, _HEAD))
     above, names, first = _split_head(head)
     sample = [row.cells for row in head[first:] if not _is_comment(row)]
     width = max(len(names), Counter(map(len, sample)).most_common(1)[0][0])
     header = [name.strip() for name in names]
-    data = (row for row in chain(head[first:], rows) if _is_data(row, above, header))
     decimals = _decimal_marks(sample, width, options)
-    parts = [_parse(chunk, decimals) for chunk in _chunks(_without_footer(data, notes))]
+    parts = _parse_quickly(text, head[first].line, separator, sample, decimals)
+    if not parts:
+        data = (row for row in chain(head[first:], rows) if _is_data(row, above, header))
+        parts = [_parse(chunk, decimals) for chunk in _chunks(_without_footer(data, notes))]
     if not parts:
         raise parsing.NotARecording("It holds no samples: there are no rows of numbers.")
     header += [""] * (width - len(header))
-    columns = [_joined(name, [part[2][index] for part in parts]) for index, name in enumerate(header)]
+    columns = [_joined(name, [part.columns[index] for part in parts]) for index, name in enumerate(header)]
     preamble = "\n".join(" ".join(cell.strip() for cell in row.cells) for row in above)
-    line_numbers, widths = (np.concatenate([part[index] for part in parts]) for index in (0, 1))
-    return Table(columns, line_numbers, widths, preamble, notes)
+    lines, widths = np.concatenate([p.lines for p in parts]), np.concatenate([p.widths for p in parts])
+    return Table(columns, lines, widths, preamble, notes)
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+def read_words(path: Path, options: ReadOptions) -> Table:
+    """A small table that may have no numbers at all, such as a list of labels."""
+    notes: list[str] = []
+    lines = parsing.read_text(path, options.encoding, notes).splitlines()
+    separator = max("\t;|,", key="".join(lines[:_HEAD]).count)
+    rows = [row for row in _rows(lines, separator) if not _is_comment(row)]
+    names = [name.strip() for name in rows.pop(0).cells] if rows and _familiar(rows[0].cells) else []
+    if not rows:
+        return Table([], np.zeros(0, int), np.zeros(0, int), "", notes)
+    names = names or [""] * len(rows[0].cells)
+    part = _parse(rows, ["."] * len(names))
+    columns = [_joined(name, [column]) for name, column in zip(names, part.columns, strict=True)]
+    return Table(columns, part.lines, part.widths, "", notes)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """The lines one by one, as the quick path needs only the first."""
+    return (line[0] for line in re.finditer("^.*$", text, re.MULTILINE))
+
+
+def _transposed(text: str, separator: str) -> str:
+    """Rows become columns. Comments and titles stay above them."""
+    rows = list(_rows(_lines(text), separator, widest=len(text)))
+    longest = max((len(row.cells) for row in rows), default=0)
+    first = next(
+        (i for i, row in enumerate(rows) if len(row.cells) > longest / 2 and not _is_comment(row)), 0
+    )
+    for row in rows[first:]:
+        if len(row.cells) < longest - 1:
+            raise InputError(f"Line {row.line} has {len(row.cells):,} cells where another has {longest:,}.")
+    samples = zip_longest(*(row.cells for row in rows[first:]), fillvalue="")
+    return "\n".join([*(" ".join(row.cells) for row in rows[:first]), *map("\t".join, samples)])
+
+
+def _rows(lines: Iterable[str], separator: str, widest: int = MAX_CHANNELS) -> Iterator[Row]:
     """The rows that are not blank."""
     if separator == _SPACED_COMMA:
         lines, separator = (line.replace(_SPACED_COMMA, ";") for line in lines), ";"
@@ -71,10 +117,10 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     line = 1
     try:
         for fields in reader:
-            if len(fields) > MAX_CHANNELS:
+            if len(fields) > widest:
                 raise InputError(
                     f"Line {line} has {len(fields):,} columns; the limit is {MAX_CHANNELS:,}. "
-                    "A table needs a row for each sample and a column for each channel."
+                    "If each row is a channel, give --axes=channels,samples."
                 )
             if reader.line_num > line + 3:
                 raise InputError(f"Line {line} opens a quotation mark that is not closed.")
@@ -85,7 +131,7 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
         raise InputError(f"Line {line} is not a table row ({error}); is a quotation mark open?") from None
 
 
-def _separator(lines: Sequence[str]) -> str:
+def _separator(lines: Iterable[str]) -> str:
     """The separator that yields the most numbers."""
     filled = (line for line in lines if re.search(r"\d", line) and not line.startswith(_COMMENT))
     sample = [line[:2000] for line in islice(filled, _HEAD)][-15:]
@@ -118,7 +164,8 @@ def _split_head(head: list[Row]) -> tuple[list[Row], list[str], int]:
     steady = {index for index, count in votes.items() if count > len(latest) / 2}
     if not steady:
         raise parsing.NotARecording("It holds no samples: there are no rows of numbers.")
-    first = next((i for i, found in enumerate(numeric) if len(found & steady) > len(steady) / 2), 0)
+    mostly_numbers = (i for i, found in enumerate(numeric) if len(found & steady) > len(steady) / 2)
+    first = next((i for i in mostly_numbers if not _heads_a_clock(head[i], steady)), 0)
     width = Counter(len(row.cells) for row in head[first:]).most_common(1)[0][0]
     candidates = {i: names for i in range(first) if (names := _as_names(head[i], steady, width))}
     if not candidates:
@@ -136,6 +183,12 @@ def _split_head(head: list[Row]) -> tuple[list[Row], list[str], int]:
         names = [name + unit for name, unit in zip(names, units, strict=False)]
     first = next(i for i in range(chosen + 1, first + 1) if i == first or not _is_caption(head[i]))
     return head[:first], names, first
+
+
+def _heads_a_clock(row: Row, steady: set[int]) -> bool:
+    """A header whose channels are named by numbers shows in its name for the time or the counter."""
+    words = (row.cells[i] for i in steady if i < len(row.cells) and parsing.is_text(row.cells[i]))
+    return len(row.cells) > max(*steady, 1) and any(role_of(w) in (Role.TIME, Role.COUNTER) for w in words)
 
 
 def _is_caption(row: Row) -> bool:
@@ -157,7 +210,8 @@ def _as_names(row: Row, steady: set[int], width: int) -> list[str] | None:
         if len(names) != width or not _familiar(names):
             return None
     worded = sum(parsing.is_text(names[index]) for index in steady if index < len(names))
-    return names if worded >= len(steady) / 2 and not any(map(parsing.is_value, names[:1])) else None
+    is_worded = worded >= len(steady) / 2 and not any(map(parsing.is_value, names[:1]))
+    return names if is_worded or _heads_a_clock(row, steady) else None
 
 
 def _familiar(names: list[str]) -> int:
@@ -177,14 +231,16 @@ def _is_data(row: Row, above: list[Row], header: list[str]) -> bool:
     return not header or all(row.cells != earlier.cells for earlier in above[-3:])
 
 
+def _is_footer(row: Row) -> bool:
+    return any(map(_SUMMARY.fullmatch, row.cells)) or not re.search(r"\d", "".join(row.cells))
+
+
 def _without_footer(rows: Iterator[Row], notes: list[str]) -> Iterator[Row]:
     last = list(islice(rows, 5))
     for row in rows:
         last.append(row)
         yield last.pop(0)
-    while last and (
-        any(map(_SUMMARY.fullmatch, last[-1].cells)) or not re.search(r"\d", "".join(last[-1].cells))
-    ):
+    while last and _is_footer(last[-1]):
         notes.append(f"Line {last.pop().line} is not a sample and was left out.")
     yield from last
 
@@ -212,7 +268,29 @@ def _chunks(rows: Iterator[Row]) -> Iterator[list[Row]]:
         yield chunk
 
 
-def _parse(rows: list[Row], decimals: list[str]) -> tuple[np.ndarray, np.ndarray, list[Column]]:
+def _parse_quickly(
+    text: str, first_line: int, separator: str, sample: list[list[str]], decimals: list[str]
+) -> list[_Part]:
+    """All rows from `first_line` on, if the table is large and clean; otherwise none."""
+    if len(text) < _QUICK_BYTES or separator == _SPACED_COMMA:
+        return []
+    body = text.split("\n", first_line - 1)[-1].rstrip("\n")
+    if any(map(_is_footer, _rows([body[body.rfind("\n") + 1 :]], separator))):
+        return []
+    # Words may stand in a column that begins with them, or with nothing but blanks.
+    filled = ([cell for cell in cells if cell.strip()] for cells in zip_longest(*sample, fillvalue=""))
+    plain = {i for i, cells in enumerate(filled) if cells and all(map(_PLAIN_NUMBER.fullmatch, cells))}
+    worded = set(range(len(decimals))) - plain
+    parsed = quick.parse_body(body.encode(), separator, decimals, worded)
+    if parsed is None:
+        return []
+    widths, columns = parsed
+    if columns[0].texts is not None and any(cell.startswith(_COMMENT) for cell in columns[0].texts):
+        return []
+    return [_Part(first_line + np.arange(len(widths)), widths, columns)]
+
+
+def _parse(rows: list[Row], decimals: list[str]) -> _Part:
     width = len(decimals)
     widths = np.array([len(row.cells) for row in rows])
     for row in rows:
@@ -220,12 +298,16 @@ def _parse(rows: list[Row], decimals: list[str]) -> tuple[np.ndarray, np.ndarray
             raise InputError(f"Line {row.line} has {len(row.cells)} cells where the table has {width}.")
     columns = zip(*(row.cells + [""] * (width - len(row.cells)) for row in rows), strict=False)
     parsed = [Column("", *parsing.parse_cells(*pair)) for pair in zip(columns, decimals, strict=False)]
-    return np.array([row.line for row in rows]), widths, parsed
+    return _Part(np.array([row.line for row in rows]), widths, parsed)
 
 
 def _joined(name: str, parts: list[Column]) -> Column:
-    numbers = np.concatenate([part.numbers for part in parts])
+    numbers = np.concatenate([part.numbers for part in parts]) if len(parts) > 1 else parts[0].numbers
     if all(part.texts is None for part in parts):
         return Column(name, numbers)
-    texts = [np.full(len(part.numbers), "", object) if part.texts is None else part.texts for part in parts]
-    return Column(name, numbers, np.concatenate(texts))
+    texts = np.concatenate(
+        [np.full(len(p.numbers), "", object) if p.texts is None else p.texts for p in parts]
+    )
+    # Among numbers, None is a missing one. Among words or labels it is a name.
+    only_none = all(text.lower() in parsing.NOTHING for text in texts if text)
+    return Column(name, numbers, None if only_none and role_of(name) is not Role.LABEL else texts)

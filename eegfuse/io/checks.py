@@ -1,0 +1,161 @@
+"""The checks that settle a file's units, names and events, and note whatever would surprise the user."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from eegfuse.data.channels import standard_name
+from eegfuse.data.notes import listing
+from eegfuse.data.recording import Event, Recording
+from eegfuse.errors import InputError
+from eegfuse.io.options import MICROVOLTS_IN, ReadOptions, unit_named
+from eegfuse.io.text.parsing import UNDECODED
+from eegfuse.io.unchecked import Mark, UncheckedRecording
+
+OUTSIDE = "lie outside the signal"
+# Standard deviations within a second, in microvolts.
+_USUAL = (0.2, 5e3)
+_POSSIBLE = (1e-3, 1e5)
+_LARGE_OFFSET = 1e3
+_PAUSE = 0.5  # seconds; a gap of this length ends a trial
+
+
+def checked(unchecked: UncheckedRecording, options: ReadOptions) -> tuple[Recording, list[Mark]]:
+    """The recording in microvolts, and its events with their lengths."""
+    if any(UNDECODED in name for name in {*unchecked.channels, *(mark.name for mark in unchecked.events)}):
+        raise InputError(
+            "Its labels or channel names are not in UTF-8: name the encoding with --encoding, "
+            "such as cp1251, cp932, cp949 or gbk."
+        )
+    notes = list(unchecked.notes)
+    channels = _channel_names(unchecked.channels, options, notes)
+    with np.errstate(over="ignore", invalid="ignore"):
+        signal = np.require(unchecked.signal, np.float32, ("C", "W"))
+        signal *= np.float32(unchecked.gain * MICROVOLTS_IN[_unit(signal, unchecked, options, notes)])
+    signal[np.isinf(signal)] = np.nan
+    signal, channels = _without_empty_channels(signal, channels, notes)
+    missing = np.isnan(signal).any(axis=0)
+    notes += _signal_notes(signal, channels, missing)
+    if (n_missing := int(missing.sum()) - unchecked.padding) > 0:
+        notes.append(f"{n_missing:,} samples lack a value in some channel and count as gaps.")
+    marks = _ended_by_pauses(_usable_events(unchecked, notes), missing, unchecked.sfreq)
+    events = tuple(Event(mark.sample, mark.name, mark.flagged) for mark in marks)
+    return Recording(signal, float(unchecked.sfreq), tuple(channels), events, notes=tuple(notes)), marks
+
+
+def _usable_events(unchecked: UncheckedRecording, notes: list[str]) -> list[Mark]:
+    named, n_samples = [mark for mark in unchecked.events if mark.name], unchecked.signal.shape[1]
+    if unlabelled := len(unchecked.events) - len(named):
+        notes.append(f"{unlabelled} cues have no label and were left out.")
+    inside = sorted(mark for mark in named if 0 <= mark.sample < n_samples)
+    if outside := len(named) - len(inside):
+        notes.append(f"{outside} of {len(named)} events {OUTSIDE} and were left out.")
+        away = min(abs(mark.sample) for mark in named)
+        if away > 2 * n_samples:
+            seconds = float(f"{away / unchecked.sfreq:.4g}")
+            notes[-1] += (
+                f" These markers are on another clock, {seconds:,.0f} s away. List them in an --events_file, "
+                "with onsets in seconds from the start of the signal."
+            )
+    return inside
+
+
+def _ended_by_pauses(marks: list[Mark], missing: Bool[np.ndarray, " samples"], sfreq: float) -> list[Mark]:
+    starts, stops = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    pauses = starts[stops - starts >= _PAUSE * sfreq]
+    ended = []
+    for mark, index in zip(marks, np.searchsorted(pauses, [mark.sample for mark in marks]), strict=True):
+        room = int(pauses[index]) - mark.sample if index < len(pauses) else 0
+        ended.append(mark._replace(length=min(mark.length or room, room or mark.length)))
+    return ended
+
+
+def _channel_names(names: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str]:
+    if options.channel_names:
+        if len(options.channel_names) != len(names):
+            raise InputError(
+                f"--channel_names has {len(options.channel_names)} names for {len(names)} EEG channels "
+                f"({listing(names)})."
+            )
+        names = options.channel_names
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in map(_spelling, names):
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    if repeated := [name for name, count in seen.items() if count > 1]:
+        notes.append(f"Repeated channel names were numbered: {listing(repeated)}.")
+    return unique
+
+
+def _spelling(name: str) -> str:
+    numbered = re.fullmatch(r"(e[ex]g )?channel (\d+)", name.strip(), re.IGNORECASE)
+    return f"{(numbered[1] or '').upper()}Channel {numbered[2]}" if numbered else standard_name(name)
+
+
+def _amplitude(signal: Float[np.ndarray, "channels samples"], sfreq: float) -> float | None:
+    """The typical standard deviation within a second, which offsets, drift and artifacts barely move."""
+    width = min(signal.shape[1], round(sfreq / 2))
+    starts = np.unique(np.linspace(0, signal.shape[1] - width, 100).astype(int))
+    spreads = signal[:, starts[:, None] + np.arange(width)].astype(np.float64).std(axis=2)
+    spreads = spreads[spreads > 0]
+    return float(np.median(spreads)) if spreads.size else None
+
+
+def _unit(signal: np.ndarray, unchecked: UncheckedRecording, options: ReadOptions, notes: list[str]) -> str:
+    """The unit of the stored values: the user's word, else the file's if plausible, else a noted guess."""
+    chosen, stated = unit_named(options.units or ""), unchecked.unit
+    amplitude = (_amplitude(signal, unchecked.sfreq) or 0) * unchecked.gain
+    if not amplitude:
+        return chosen or stated or "uV"
+
+    def fits(unit: str | None, bounds: tuple[float, float]) -> bool:
+        return unit is not None and bounds[0] <= amplitude * MICROVOLTS_IN[unit] <= bounds[1]
+
+    if chosen and not fits(chosen, _POSSIBLE) and fits(stated, _USUAL):
+        raise InputError(
+            f"--units={chosen} would make its amplitude {amplitude * MICROVOLTS_IN[chosen]:.3g} uV, which "
+            f"no EEG has. The flag names the unit of the stored values; the file's {stated} fits, so omit it."
+        )
+    unit = chosen or (stated if fits(stated, _POSSIBLE) else None)
+    if unit is None:
+        unit = "V" if amplitude < _POSSIBLE[0] else "mV" if amplitude < _USUAL[0] else "uV"
+        reason = f"cannot be in {stated}, as the file says" if stated else "have no stated unit"
+        notes.append(f"The values {reason}; by their size they were read as {unit} (--units changes that).")
+    if not fits(unit, _USUAL):
+        size = amplitude * MICROVOLTS_IN[unit]
+        likelier = next((f"={other} would suit it" for other in ("uV", "mV", "V") if fits(other, _USUAL)), "")
+        notes.append(
+            f"Read as {unit}, the typical amplitude is {size:.3g} uV, which is unusual for EEG: "
+            f"{'' if likelier else 'check '}--units{likelier}."
+        )
+    return unit
+
+
+def _without_empty_channels(
+    signal: np.ndarray, channels: list[str], notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """A channel without one value would turn the whole recording into a gap."""
+    empty = np.isnan(signal).all(axis=1)
+    if empty.all():
+        raise InputError("It holds no samples: every EEG value is missing.")
+    if not empty.any():
+        return signal, channels
+    names = np.array(channels)
+    notes.append(f"Channels without any value were left out: {listing(names[empty].tolist())}.")
+    return signal[~empty], names[~empty].tolist()
+
+
+def _signal_notes(signal: np.ndarray, channels: list[str], missing: np.ndarray) -> list[str]:
+    notes = []
+    flat = np.fmax.reduce(signal, axis=1) == np.fmin.reduce(signal, axis=1)
+    if flat.any():
+        notes.append(f"Flat channels, which carry no signal: {listing(np.array(channels)[flat].tolist())}.")
+    mean = np.nanmean if missing.any() else np.mean
+    offsets = np.abs([mean(channel, dtype=np.float64) for channel in signal])[~flat]
+    if n_offset := int((offsets > _LARGE_OFFSET).sum()):
+        notes.append(f"{n_offset} channels have a DC offset, of up to {offsets.max():,.0f} uV.")
+    return notes

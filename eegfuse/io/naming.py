@@ -1,0 +1,107 @@
+"""What a recording's path says about its subject, session, run and class."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+_PLAIN_FOLDERS = {"data", "dataset", "raw", "eeg", "recordings", "files", "csv", "edf"}
+_START, _END = r"(?<![a-z])", r"(?![a-z0-9])"
+_SUBJECT = (
+    rf"{_START}sub-([a-z0-9]+)",
+    rf"{_START}(?:subject|subj|sub|participant|patient|user)[-_ ]?(\d+)",
+    r"(?:^|[-_ ])[sp](\d{1,4})(?![\d.])",
+    r"^[ab](\d\d)(?:\d\d)?[te]$",  # the Graz competitions' A01T and B0101T
+)
+_SESSION = (
+    rf"{_START}ses-([a-z0-9]+)",
+    rf"{_START}(?:session|sess|ses|day)[-_ ]?(\d{{1,3}}){_END}",
+    rf"{_START}(train|training|calibration|test|testing|evaluation)(?![a-z])",
+    r"^[ab]\d\d(\d\d)?[te]$",
+    r"^a\d\d([te])$",
+)
+_RUN = (rf"{_START}run[-_ ]?(\d+)", rf"(?<=[\d_-])r(\d+){_END}")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_a-zA-Z]+")
+_BEFORE_A_CODE = ("class", "label", "target", "condition", "task", "cue", "marker", "event")
+
+
+class Place(NamedTuple):
+    """Where a recording belongs. An empty name is unknown."""
+
+    subject: str
+    session: str
+    run: str
+
+
+def plain_name(name: str) -> str:
+    """Drops a number's leading zeros."""
+    return str(int(name)) if name.isdecimal() else name
+
+
+def subject_name(text: str) -> str:
+    """What sub-01, S001 and 01 are all called."""
+    return subject_in([text]) or plain_name(text)
+
+
+def subject_in(parts: Sequence[str]) -> str:
+    return _search(_SUBJECT, parts)
+
+
+def parts_of(path: Path, root: Path) -> list[str]:
+    """The folders from `root` down to a file, and then its name without the suffix."""
+    return [*path.relative_to(root).parts[:-1], Path(path.name.removesuffix(".gz")).stem]
+
+
+def place_of(parts: Sequence[str], *, names_differ: bool = False) -> Place:
+    """Names such as sub-01 or run2 count wherever they are; otherwise folders are subjects, then sessions.
+
+    `names_differ` says that the files in this one's folder are named after several subjects.
+    """
+    folders = [name for name in parts[:-1] if name and name.lower() not in _PLAIN_FOLDERS]
+    parts = [*folders, parts[-1]]
+    unclaimed = [name for name in folders if not is_numbered(name)]
+    subject = _search(_SUBJECT[:2], parts) or _search(_SUBJECT[2:], folders)
+    if subject:  # what lies above a subject's own folder or file groups subjects
+        depth = next(index for index, part in enumerate(parts) if subject_in([part]))
+        unclaimed = [name for name in unclaimed if name in folders[depth:]]
+    elif (names_differ or not unclaimed) and (subject := subject_in(parts[-1:])):
+        unclaimed = []
+    elif unclaimed and not unclaimed[0].startswith("OpenBCISession"):
+        subject = plain_name(unclaimed.pop(0))
+    session = _search(_SESSION, parts) or (plain_name(unclaimed[0]) if unclaimed else "")
+    return Place(subject, session, _search(_RUN, parts[::-1]))
+
+
+def is_numbered(name: str) -> bool:
+    """Whether a name says which subject, session or run it stands for."""
+    return bool(_search(_SUBJECT + _SESSION + _RUN, [name]))
+
+
+def class_in(part: str, names: Collection[str]) -> tuple[str, str] | None:
+    """The one of `names` that a folder's or file's name spells in whole words, and the rest of that name.
+
+    A number must be the whole name or follow a word such as "class", since trials are numbered too.
+    """
+    words = list(_WORD.finditer(part))
+    spellings = {"".join(_WORD.findall(name)).casefold(): name for name in names}
+    found = []
+    for first, word in enumerate(words):
+        before = words[first - 1][0].lower() if first else ""
+        for last in range(first, len(words)):
+            spelt = "".join(each[0] for each in words[first : last + 1]).casefold()
+            if spelt in spellings and (not spelt.isdecimal() or spelt == part or before in _BEFORE_A_CODE):
+                found.append((word.start(), words[last].end(), spellings[spelt]))
+    if not found:
+        return None
+    start, end, name = max(found, key=lambda span: span[1] - span[0])  # left_hand rather than left
+    if any(other != name and (begin < start or stop > end) for begin, stop, other in found):
+        return None  # as in left_vs_right
+    return name, (part[:start] + part[end:]).strip("-_ .")
+
+
+def _search(patterns: tuple[str, ...], parts: Sequence[str]) -> str:
+    for pattern in patterns:
+        for part in parts:
+            if (found := re.search(pattern, part, re.IGNORECASE)) and found[1]:
+                return plain_name(found[1])
+    return ""
