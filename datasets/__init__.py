@@ -1,4 +1,4 @@
-"""The benchmarks, a simulated demo and users' own recordings, behind one function: `load`."""
+"""The benchmarks, MOABB's datasets, a simulated demo and users' own recordings, all through `load`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,8 +23,8 @@ NAMES = (*_BENCHMARKS, "demo", "recordings")
 def load(
     name: str,
     *,
-    data_dir: Path | None = None,
-    cache_dir: Path | None = None,
+    data_dir: Path | str | None = None,
+    cache_dir: Path | str | None = None,
     subjects: Sequence[str] | None = None,
     task: str | None = None,
     download_url: str | None = None,
@@ -35,32 +35,71 @@ def load(
     """Opens a dataset, downloading and building whatever the cache lacks.
 
     Args:
-        name: `bciiv2a`, `hgd`, `physionet`, `demo` (simulated) or `recordings` (your own files).
-        data_dir: original files that you already have. It is only read, and nothing is downloaded.
+        name: `bciiv2a`, `hgd`, `physionet`, `moabb:NAME` (any imagery dataset of MOABB, such as
+            `moabb:BNCI2014_004`), `demo` (simulated) or `recordings` (your own files).
+        data_dir: original files that you already have. It is only read, and nothing is downloaded. MOABB
+            keeps its own folder, `MNE_DATA`.
         cache_dir: where downloads and built datasets go.
         subjects: such as `["1", "14"]`. By default, all that the dataset or `data_dir` has.
         task: the runs of `physionet`, or the electrodes of `hgd`.
         download_url: an address to download from in place of the public ones; commas separate several.
         classes: event name to class name, to select, rename or merge classes.
-        sfreq: for `recordings`, the rate of files that do not state it.
-        **reader_options: for `recordings`, passed on to its readers.
+        sfreq: for `recordings`, the sampling rate in Hz, where the files state none or a wrong one.
+        **reader_options: for `recordings`, the other keywords of `eegfuse.read_recording`.
+
+    Returns:
+        A `Corpus` for `eegfuse.train` and `eegfuse.evaluate`. Its `read()` yields one `Recording` at a time,
+        and its `classes`, `window` and `protocol` are the dataset's usual ones.
 
     Raises:
         InputError: for missing or damaged files, a failed download, or an option that does not apply.
+
+    Example:
+        >>> corpus = eegfuse_datasets.load("demo", subjects=["1", "2"])
+        >>> corpus.classes
+        ('left_hand', 'right_hand', 'feet', 'tongue')
     """
-    if name not in NAMES:
-        raise InputError(f"There is no dataset {name!r}. --dataset is one of: {', '.join(NAMES)}.")
+    folder = data_dir and str(Path(data_dir).expanduser().absolute())
+    arguments: dict[str, Any] = {"data_dir": folder, "subjects": subjects, "task": task, "classes": classes}
+    arguments |= {"download_url": download_url, "sfreq": sfreq, **reader_options}
+    given = {key: value for key, value in arguments.items() if value is not None}
+    cache = Path(cache_dir or default_cache_dir()).expanduser().absolute()
+    # With these, a run folder can load its data again.
+    return replace(_open(name, cache, **given), source={"name": name, **given})
+
+
+def _open(
+    name: str,
+    cache: Path,
+    *,
+    data_dir: str | None = None,
+    subjects: Sequence[str] | None = None,
+    task: str | None = None,
+    download_url: str | None = None,
+    classes: Mapping[str, str] | None = None,
+    **reader_options: Any,
+) -> Corpus:
+    if name not in NAMES and not name.startswith("moabb:"):
+        raise InputError(
+            f"There is no dataset {name!r}. --dataset is one of: {', '.join(NAMES)}, moabb:NAME."
+        )
     if name == "recordings":
         _refuse(name, task=task, download_url=download_url)
         if data_dir is None:
             raise InputError("--dataset=recordings needs --data_dir, the file or folder of your recordings.")
         from eegfuse.io.collection import open_recordings
 
-        return open_recordings(
-            Path(data_dir), classes=classes, sfreq=sfreq, subjects=subjects, **reader_options
-        )
+        return open_recordings(data_dir, classes=classes, subjects=subjects, **reader_options)
 
-    _refuse(name, sfreq=sfreq, **reader_options)
+    _refuse(name, **reader_options)
+    if name.startswith("moabb:"):
+        from eegfuse_datasets._moabb import find_dataset, open_dataset
+
+        _refuse(name, data_dir=data_dir, task=task, download_url=download_url)
+        dataset = find_dataset(name.removeprefix("moabb:"))
+        renaming = _renaming(name, list(dataset.event_id), {}, classes)
+        return _rename(open_dataset(name, dataset, subjects), renaming)
+
     if name == "demo":
         from eegfuse_datasets._demo import N_SUBJECTS, simulate
 
@@ -75,10 +114,9 @@ def load(
         )
     from eegfuse_datasets._cache import open_benchmark
 
-    benchmark, cache = _BENCHMARKS[name], Path(cache_dir or default_cache_dir()).expanduser().absolute()
-    root = cache / "datasets"
+    benchmark, root, folder = _BENCHMARKS[name], cache / "datasets", Path(data_dir) if data_dir else None
     plan = make_plan(
-        benchmark, root, task=task, subjects=subjects, data_dir=data_dir, download_url=download_url
+        benchmark, root, task=task, subjects=subjects, data_dir=folder, download_url=download_url
     )
     renaming = _renaming(name, benchmark.tasks[plan.task].classes, benchmark.event_codes, classes)
     return _rename(open_benchmark(plan, root, cache / "downloads"), renaming)
