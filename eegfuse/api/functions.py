@@ -226,7 +226,7 @@ def pure(
         ```
     """
     method = method_of(model, settings, epochs)
-    wanted = method.preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
+    wanted = method.for_signal(None).preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
     settled = replace(wanted, sfreq=float(wanted.sfreq or sfreq))
     layout = Layout(settled.channels, settled.sfreq, settled.n_samples, tuple(map(str, classes)))
     return Functions(method, settled, layout, sfreq)

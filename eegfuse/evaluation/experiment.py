@@ -92,7 +92,7 @@ class Data(NamedTuple):
 
 
 def prepare_data(experiment: Experiment, corpus: Corpus, cache_dir: Path | None = None) -> Data:
-    method = experiment.method()
+    method = experiment.method().for_signal(corpus.read)
     wanted = method.preprocessing(experiment.channels, experiment.window or corpus.window, experiment.band)
     return data_for(experiment, cached_trials(corpus, wanted, cache_dir), wanted)
 
