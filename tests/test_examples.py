@@ -12,6 +12,7 @@ from tests.decoding_tools import launch
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # What must hold of the names that each script leaves behind.
 OUTCOMES = {
+    "own_model_sweep": lambda names: names["search"].accuracy > 0.85 and len(names["search"].points) == 3,
     "vmap_subjects": lambda names: names["accuracies"].shape == (9,) and names["accuracies"].min() > 0.6,
     "mne_epochs": lambda names: names["accuracy"] > 0.85,
     "moabb_evaluation": lambda names: len(names["results"]) == 2 and names["results"]["score"].min() > 0.85,
