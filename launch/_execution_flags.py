@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import os
-import re
 import signal
 from typing import TYPE_CHECKING
 
 from absl import flags
 
-from eegfuse.errors import InputError
 from launch import _command
 
 if TYPE_CHECKING:
@@ -30,6 +28,11 @@ _MEMORY_GB = flags.DEFINE_float(
 _CHECKPOINT_SECONDS = flags.DEFINE_float(
     "checkpoint_seconds", 60.0, "Time between checkpoints of unfinished lanes.", 0
 )
+_TENSORBOARD = flags.DEFINE_bool(
+    "tensorboard",
+    False,
+    "Write each lane's learning curves under tensorboard/ in the run folder as it trains.",
+)
 _COORDINATOR = flags.DEFINE_string(
     "coordinator", None, "HOST:PORT of process 0, for several processes; `auto` under Slurm or on a TPU pod."
 )
@@ -44,20 +47,20 @@ def workspace() -> Workspace:
     import jax
 
     from eegfuse.runs.train import Workspace
-    from eegfuse.training.runtime import traces
+    from eegfuse.training.runtime import cluster, traces
     from eegfuse.training.runtime.placement import Execution
 
     for number in _STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)
     execution = Execution(_LANES.value, _MEMORY_GB.value, _CHECKPOINT_SECONDS.value)
-    _join_other_processes()
+    cluster.join(_COORDINATOR.value, _NUM_PROCESSES.value, _PROCESS_ID.value)
     cache_dir = _command.cache_dir()
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(cache_dir / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     traces.keep_in(cache_dir / "traced")
-    return Workspace(execution, cache_dir, True)
+    return Workspace(execution, cache_dir, True, tensorboard=_TENSORBOARD.value)
 
 
 def _stop(number: int, frame: object) -> None:
@@ -66,31 +69,3 @@ def _stop(number: int, frame: object) -> None:
         signal.signal(each, signal.SIG_DFL)
     os.write(2, b"\nSaving; Ctrl-C again quits at once. The same command resumes.")  # print is not reentrant
     raise KeyboardInterrupt
-
-
-def _join_other_processes() -> None:
-    import jax
-
-    from eegfuse.training.runtime import processes
-
-    address, count, own = _COORDINATOR.value, _NUM_PROCESSES.value, _PROCESS_ID.value
-    if (address, count, own) == (None, None, None) or jax.distributed.is_initialized():
-        return
-    jax.config.update("jax_cpu_collectives_implementation", None)  # lanes exchange nothing
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    if address == "auto":
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(f"--coordinator=auto found no cluster: {error}") from error
-        return
-    if address is None or count is None or own is None or own >= count:
-        raise InputError(
-            "Several processes need --coordinator, --num_processes and a --process_id below that."
-        )
-    if not (parts := re.fullmatch(r".+:(\d{1,5})", address)) or not 0 < int(parts[1]) < 2**16:
-        raise InputError(f"--coordinator takes HOST:PORT, such as 10.0.0.1:7000, not {address!r}.")
-    jax.distributed.initialize(
-        address, count, own, cluster_detection_method="deactivate", coordinator_bind_address=address
-    )
-    processes.share_gpus(own, count)

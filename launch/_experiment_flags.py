@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
-import eegfuse_datasets
 from eegfuse.data.events import parse_classes
-from eegfuse.errors import InputError
 from eegfuse.evaluation.protocols import PROTOCOLS
 from launch import _data_flags, _reader_flags, _sources, _values
 
@@ -25,6 +22,9 @@ _WINDOW = flags.DEFINE_string("window", None, "A trial's start and end in second
 _CHANNELS = flags.DEFINE_list("channels", "all", "Electrodes by name, or the sets motor, eyes and emotiv.")
 _BAND = flags.DEFINE_string("band", None, "A band-pass in Hz ahead of the method's own filters, as 8,30.")
 _ALIGN = flags.DEFINE_bool("align", False, "Whiten each session by its own unlabelled trials.")
+_ALIGN_PAST = flags.DEFINE_bool(
+    "align_past", False, "As --align, but by each trial and earlier ones only, as live use must."
+)
 _PROTOCOL = flags.DEFINE_enum("protocol", None, PROTOCOLS, "How trials are split [the dataset's usual way].")
 _FOLDS = flags.DEFINE_integer(
     "folds", None, "Folds of kfold [5], pooled_trials [10] or cross_subject [one a subject]."
@@ -50,9 +50,6 @@ _PRETRAIN_DATA_DIR = flags.DEFINE_string("pretrain_data_dir", None, "--data_dir 
 _PRETRAIN_TASK = flags.DEFINE_string("pretrain_task", None, "--task of the --pretrain dataset.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; the same command resumes it [under runs/].")
 
-# The demo must end in minutes on two cores, and an epoch of the cropped CNNs costs many of the others.
-_DEMO_EPOCHS, _DEMO_CROPPED_EPOCHS = 30, 1
-
 
 def experiment(model: str) -> Experiment:
     from eegfuse.evaluation.experiment import Experiment
@@ -69,18 +66,15 @@ def experiment(model: str) -> Experiment:
         channels=tuple(_CHANNELS.value),
         band=_values.pair(_BAND.value, "band", "8,30"),
         window=_values.pair(_WINDOW.value, "window", "0,4"),
-        align=_ALIGN.value,
+        align="past" if _ALIGN_PAST.value else _ALIGN.value,
         pretrain=_PRETRAIN.value,
     )
 
 
 def capped_for_demo(chosen: Experiment) -> Experiment:
-    """Also refuses a wrong model or setting, before any download."""
-    cropped = hasattr(chosen.method(), "crops_per_epoch")
-    if _data_flags.DATASET.value == "demo" and chosen.epochs is None and "epochs" not in chosen.settings:
-        capped = replace(chosen, epochs=_DEMO_CROPPED_EPOCHS if cropped else _DEMO_EPOCHS)
-        return chosen if capped.method() == chosen.method() else capped
-    return chosen
+    from eegfuse_datasets import _for_runs
+
+    return _for_runs.capped_for_demo(chosen, _data_flags.DATASET.value)
 
 
 def workdir() -> Path | None:
@@ -96,19 +90,7 @@ def corpus() -> Corpus:
 
 def pretraining_source(target: Mapping[str, Any]) -> Corpus | Run | None:
     """What --pretrain names, given the source of the corpus to train on."""
-    from eegfuse.runs.folder import Run
+    from eegfuse_datasets import _for_runs
 
-    name = _PRETRAIN.value
-    chosen = {"data_dir": _sources.absolute(_PRETRAIN_DATA_DIR.value), "task": _PRETRAIN_TASK.value}
-    chosen = {key: value for key, value in chosen.items() if value is not None}
-    if name in ("others", target["name"]):
-        dropped = ("subjects", "classes") if "task" in chosen else ("subjects",)
-        return _sources.load({key: value for key, value in target.items() if key not in dropped} | chosen)
-    if name in eegfuse_datasets.NAMES or (name or "").startswith("moabb:"):
-        return _sources.load({"name": name} | chosen)
-    if chosen:
-        raise InputError("--pretrain_data_dir and --pretrain_task need --pretrain to name a dataset.")
-    if name is not None and not Path(name).is_dir():
-        datasets = ", ".join(eegfuse_datasets.NAMES)
-        raise InputError(f"--pretrain={name} is not `others`, a run folder or a dataset ({datasets}).")
-    return None if name is None else Run(Path(name))
+    options = {"data_dir": _sources.absolute(_PRETRAIN_DATA_DIR.value), "task": _PRETRAIN_TASK.value}
+    return _for_runs.pretraining_source(_PRETRAIN.value, options, target, _sources.load)

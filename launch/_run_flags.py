@@ -32,28 +32,14 @@ def finished_run(arguments: list[str], command: str) -> Run:
 
 
 def corpus_of(run: Run) -> Corpus:
-    if not run.settings["source"]:
-        raise InputError(f"{run.path} was trained from Python, so it does not record how to load its data.")
-    return same_data(run.settings["source"], run.settings["data"], _DATA_DIR.value, "data_dir")
+    from eegfuse_datasets import _for_runs
+
+    return _for_runs.corpus_of(run, _sources.absolute(_DATA_DIR.value), _sources.load)
 
 
 def same_data(
     source: Mapping[str, Any], identity: Mapping[str, Any], moved_to: str | None, flag: str
 ) -> Corpus:
-    """Loads `source`, and refuses it unless its files are those that `identity` recorded."""
-    if moved_to is not None:
-        source = {**source, "data_dir": _sources.absolute(moved_to), "download_url": None}
-    elif "data_dir" in source and not Path(source["data_dir"]).exists():
-        raise InputError(
-            f"The run's data is no longer in {source['data_dir']}. Say where it is with --{flag}."
-        )
-    corpus = _sources.load(source)
-    then, now = identity["checksums"], corpus.checksums
-    changed = [name for name in then if then[name] not in now.values()]
-    changed += [name for name, digest in corpus.signal_checksums.items() if digest not in then.values()]
-    if changed:
-        raise InputError(
-            f"This is not the data that the run was trained on: {changed[0]} is missing, new or changed. "
-            f"Point --{flag} at the original files."
-        )
-    return corpus
+    from eegfuse_datasets import _for_runs
+
+    return _for_runs.same_data(source, identity, _sources.absolute(moved_to), flag, _sources.load)

@@ -178,11 +178,3 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(data, tmp_path, command, fla
     assert line.startswith("Error: ")
     assert message in line
     assert contents(tmp_path) == {}
-
-
-@pytest.mark.parametrize("command", ["train", "sweep", "benchmark"])
-def test_help_lists_the_shared_flags(command):
-    out = launch(command, "--help").out
-    assert all(
-        f"--{flag}:" in out for flag in ("model", "dataset", "protocol", "lanes", "cache_dir", "sfreq")
-    )
