@@ -23,6 +23,7 @@ from eegfuse.models.abdulkarim import NetworkTree, tree_sides
 from eegfuse.models.base import Output
 from eegfuse.models.echtioui import CNNCNNFusion
 from eegfuse.models.hwaidi import ViewCNN
+from eegfuse.training.augmentation import Strengths
 from eegfuse.training.sampling import Batch, Pool
 from eegfuse.training.stage import probabilities
 from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradients
@@ -102,7 +103,9 @@ def test_a_stack_holds_several_training_trials_of_one_class():
     sampler = create("rms_tree", {"stack": 5}).stages(layout_of())[0].sampler
     numbers = np.arange(30)
     pool = Pool(np.tile(numbers[:, None, None], (1, 1, 5)), numbers, numbers % 3, numbers * 0, np.int32(21))
-    stacks = np.asarray(quick_jit(sampler.draw)(jax.random.key(0), pool, numbers[:21]).inputs[:, 0])
+    stacks = np.asarray(
+        quick_jit(sampler.draw)(jax.random.key(0), pool, numbers[:21], Strengths()).inputs[:, 0]
+    )
     assert (stacks % 3 == numbers[:21, None] % 3).all() and stacks.max() < 21
     assert np.mean([len(set(stack)) for stack in stacks]) > 3
 
