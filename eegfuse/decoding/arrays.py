@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from eegfuse.data.channels import select_channels, standard_name
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
-from eegfuse.io.unchecked import listing
 from eegfuse.signal.preprocessing import Preprocessing
 
 Signals = Float[np.ndarray, "trials channels samples"]

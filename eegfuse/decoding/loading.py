@@ -7,12 +7,12 @@ from pathlib import Path
 
 import jax
 
+from eegfuse.data.notes import listing
 from eegfuse.decoding import stored
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder
 from eegfuse.decoding.inference import one_trial
 from eegfuse.errors import InputError
-from eegfuse.io.unchecked import listing
 from eegfuse.runs.folder import LaneRecord, Run
 
 SIMULATED = "It was trained on SIMULATED data, and says nothing about real EEG."

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from eegfuse.data.events import natural_order, with_classes
+from eegfuse.data.notes import listing
 from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.decoding.arrays import match_channels
 from eegfuse.errors import InputError
 from eegfuse.files import guard_cell, restore_cell
 from eegfuse.io.reading import read_recording
-from eegfuse.io.unchecked import listing
 from eegfuse.live.journal import Journal
 from eegfuse.live.lsl import Say, Stream
 from eegfuse.live.replay import Replay

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from eegfuse.data.channels import standard_name
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
 from eegfuse.io.columns import Column, Role, require_column, role_of
 from eegfuse.io.options import MAX_SFREQ, MICROVOLTS_IN, MIN_SFREQ, ReadOptions, unit_named
-from eegfuse.io.unchecked import listing
 
 Block = Float[np.ndarray, "channels samples"]
 Say = Callable[[str], None]

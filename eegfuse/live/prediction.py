@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegfuse.data.events import match_events, natural_order
+from eegfuse.data.notes import listing
 from eegfuse.data.recording import Event, Recording
 from eegfuse.decoding.arrays import match_channels
 from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
 from eegfuse.errors import InputError
 from eegfuse.files import sha256_of
-from eegfuse.io.unchecked import listing
 from eegfuse.live.sliding import Decision, slide_over
 from eegfuse.signal.epoching import cut_windows
 

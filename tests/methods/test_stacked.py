@@ -166,11 +166,12 @@ def test_a_fit_does_not_depend_on_the_seed():
     chex.assert_trees_all_equal(fit(*trials, seed=0), fit(*trials, seed=1))
 
 
-@pytest.mark.parametrize(("planted", "useful"), [("rhythm", {MU}), ("gaze", {"slow", "onset", "1-7Hz"})])
+@pytest.mark.parametrize(("planted", "useful"), [("rhythm", {"7-14Hz"}), ("gaze", {"slow", "onset", "1-7Hz"})])
 def test_the_branches_that_hold_the_signal_decide(planted, useful):
     unseen, truth = simulated(2, 200, **{planted: 0.6})
     output = predict(fit(*simulated(1, 80, **{planted: 0.6})), unseen)
     sizes = {name.removesuffix("_logits"): np.std(logits) for name, logits in output.features.items()}
+    assert set(sizes) == set(METHOD.branch_names())
     assert accuracy(output.logits, truth) > 0.9
     assert max(sizes[name] for name in useful) > 4 * max(sizes[name] for name in sizes.keys() - useful)
 
@@ -187,7 +188,7 @@ def with_bursts(seed, hertz, *, phase_locked=False, samples=slice(None)):
 @pytest.mark.parametrize(
     ("branch", "planted"),
     [
-        ("14-18Hz", partial(with_bursts, hertz=(16, 20))),  # both in one band, unless it is split
+        ("14-30Hz", partial(with_bursts, hertz=(16, 20))),  # both in one band, unless it is split
         ("1-7Hz", partial(with_bursts, hertz=(4, 36))),
         ("onset", partial(with_bursts, hertz=(3, -3), phase_locked=True, samples=slice(40))),
     ],

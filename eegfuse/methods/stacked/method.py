@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ from eegfuse.data.channels import mirrored
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.methods.stacked.descriptors import Band
-from eegfuse.methods.stacked.model import Stacked
+from eegfuse.methods.stacked.model import Stacked, band_name
 from eegfuse.methods.stacked.readouts import Shaping
 from eegfuse.methods.stacked.solver import Solver
 from eegfuse.models.base import Variables
@@ -76,7 +75,7 @@ class EEGFuse(Method):
         return Stacked(
             layout.n_classes,
             layout.sfreq,
-            self._bands(layout),
+            self._edges(layout),
             max(1, round(layout.n_samples / max(2, round(self.hop * layout.sfreq)))),
             step,
             max(2 * step, round(self.onset * layout.sfreq)) if self.onset else 0,
@@ -86,6 +85,11 @@ class EEGFuse(Method):
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
+
+    def branch_names(self) -> tuple[str, ...]:
+        bands = [band_name(band) for band in (self._slow_band, *_pairs(self.bands)) if band]
+        waves = ["slow", *["onset"] * bool(self.onset)] if self.slow_rate else []
+        return tuple(dict.fromkeys(bands + waves))
 
     def solver(self, layout: Layout) -> Solver:
         model, mirror = self.model(layout), None
@@ -135,16 +139,15 @@ class EEGFuse(Method):
         """Few electrodes cannot tell sources apart by their place, so narrower bands do it by frequency."""
         return 1 + sum(len(layout.channels) < limit for limit in (self.split_below, self.split_below / 2))
 
-    def _bands(self, layout: Layout) -> tuple[Band, ...]:
-        bands = [self._slow_band] if self._slow_band else []
+    def _edges(self, layout: Layout) -> tuple[tuple[float, ...], ...]:
+        edges: list[tuple[float, ...]] = [self._slow_band] if self._slow_band else []
         for low, high in _pairs(self.bands):
             if 2 * low >= layout.sfreq:
                 raise InputError(f"A band from {low:g} Hz needs --set resample above {2 * low:g}.")
             cuts = [float(f"{cut:.3g}") for cut in np.geomspace(low, high, self._n_parts(layout) + 1)[1:-1]]
-            bands += pairwise(
-                sorted({low, high, *(c for c in cuts if low < c < min(high, layout.sfreq / 2))})
-            )
-        return tuple(dict.fromkeys(bands))
+            inner = {cut for cut in cuts if low < cut < min(high, layout.sfreq / 2)}
+            edges.append((low, *sorted(inner), high))
+        return tuple(edges)
 
 
 def _pairs(edges: tuple[float, ...]) -> list[Band]:

@@ -1,5 +1,8 @@
 """The fitted decoder: one linear map of a trial's descriptors."""
 
+from functools import reduce
+from itertools import pairwise
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -15,14 +18,14 @@ Waves = Float[Array, "batch channels steps"]
 
 
 class Stacked(Model):
-    """Each branch keeps its variables under its name, and its share of the logits is `NAME_logits`.
+    """Variables are kept by band and branch. `NAME_logits` is a branch's share, with a band's parts summed.
 
     `contrasts` and `emphasis` play no part in a prediction: they are what a later fit inherits.
     """
 
     n_classes: int
     sfreq: float
-    bands: tuple[Band, ...]
+    edges: tuple[tuple[float, ...], ...]  # of each band and of the parts that it is split into, in Hz
     n_windows: int
     slow_step: int  # samples; 0 leaves both branches of slow waves out
     onset: int  # samples; 0 leaves that branch out
@@ -39,7 +42,17 @@ class Stacked(Model):
                 own = self._branch(name, gain=(), weights=shape, contrasts=shape)
                 scores[name] = _read(self.limited(waves, own["gain"]), own)
         logits = sum(scores.values(), self.variable("fitted", "bias", jnp.zeros, self.n_classes).value)
-        return Output(logits, {f"{name}_logits": value for name, value in scores.items()})
+        shares = {name: scores[name] for name in ("slow", "onset") if name in scores}
+        for edges in self.edges:
+            shares[band_name((edges[0], edges[-1]))] = reduce(
+                jnp.add, (scores[band_name(b)] for b in pairwise(edges))
+            )
+        return Output(logits, {f"{name}_logits": value for name, value in shares.items()})
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        """After splitting."""
+        return tuple(dict.fromkeys(band for edges in self.edges for band in pairwise(edges)))
 
     @nn.nowrap
     def gains(self, n_samples: int) -> Float[np.ndarray, "bands frequencies"]:
