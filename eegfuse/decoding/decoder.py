@@ -88,7 +88,7 @@ class Decoder:
 
         Args:
             trials: unfiltered MNE Epochs, or an array of (trials, channels, samples) in microvolts.
-            **form: an array's `sfreq`, `channels` and `tmin`, where they differ from those trained on.
+            **form (Any): an array's `sfreq`, `channels` and `tmin`, where they differ from those trained on.
 
         Returns:
             The class of each trial.
@@ -100,7 +100,7 @@ class Decoder:
 
         Args:
             trials: as for `predict`.
-            **form: as for `predict`.
+            **form (Any): as for `predict`.
 
         Returns:
             An array of (trials, classes), in the order of `classes`.
@@ -112,7 +112,7 @@ class Decoder:
 
         Args:
             trials: as for `predict`.
-            **form: as for `predict`.
+            **form (Any): as for `predict`.
 
         Returns:
             What the model, and so its StableHLO, receives.
@@ -124,7 +124,7 @@ class Decoder:
 
         Args:
             trials: at least five unlabelled trials of that session, as for `predict`.
-            **form: as for `predict`.
+            **form (Any): as for `predict`.
 
         Returns:
             A new decoder.

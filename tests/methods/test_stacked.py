@@ -166,7 +166,9 @@ def test_a_fit_does_not_depend_on_the_seed():
     chex.assert_trees_all_equal(fit(*trials, seed=0), fit(*trials, seed=1))
 
 
-@pytest.mark.parametrize(("planted", "useful"), [("rhythm", {"7-14Hz"}), ("gaze", {"slow", "onset", "1-7Hz"})])
+@pytest.mark.parametrize(
+    ("planted", "useful"), [("rhythm", {"7-14Hz"}), ("gaze", {"slow", "onset", "1-7Hz"})]
+)
 def test_the_branches_that_hold_the_signal_decide(planted, useful):
     unseen, truth = simulated(2, 200, **{planted: 0.6})
     output = predict(fit(*simulated(1, 80, **{planted: 0.6})), unseen)
