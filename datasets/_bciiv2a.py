@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -116,20 +115,14 @@ def _gdf_events(marks: list[tuple[int, str]], labels: Path | None) -> list[Event
     return [Event(sample, names[trial], trial in rejected) for trial, sample in enumerate(samples)]
 
 
-def _gdf_signal(raw: Any) -> Float[np.ndarray, "channels samples"]:
-    """The EEG, with NaN between runs."""
-    _check_layout(len(raw.ch_names), raw.info["sfreq"])
-    signal = _edf.microvolts(raw, range(len(CHANNELS)))  # by position: 17 channels share the label `EEG`
-    signal[:, np.logical_not((signal > _GAP_MICROVOLTS).any(axis=0))] = np.nan
-    return signal
-
-
 def _gdf_runs(path: Path, labels: Path | None = None) -> Iterator[_Run]:
     import mne
 
     raw = mne.io.read_raw_gdf(path, verbose="error")
-    signal = _gdf_signal(raw)
-    gap = np.isnan(signal).all(axis=0)
+    _check_layout(len(raw.ch_names), raw.info["sfreq"])
+    signal = _edf.microvolts(raw, range(len(CHANNELS)))  # by position: 17 channels share the label `EEG`
+    gap: np.ndarray = np.logical_not((signal > _GAP_MICROVOLTS).any(axis=0))
+    signal[:, gap] = np.nan
     marks = _edf.annotations(raw)
     events = _gdf_events(marks, labels)
     edges = sorted({0, raw.n_times, *(sample for sample, code in marks if code == _RUN_START)})

@@ -91,7 +91,7 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
         Form(layout.channels, layout.sfreq, start, layout.n_samples),
         aligned=run.experiment.align,
         events=run.settings["source"].get("classes") or {},
-        dataset=run.settings["source"].get("name"),
+        dataset=run.settings["data"]["name"],
         checksums=tuple(run.settings["data"]["checksums"].values()),
         notes=tuple(notes + [SIMULATED] * run.settings["simulated"]),
     )

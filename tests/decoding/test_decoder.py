@@ -275,9 +275,9 @@ def test_a_2a_run_knows_the_cues_in_either_form_of_its_files(tmp_path):
     assert [(row["event"], row["label"]) for row in predicted(decoder, gdf / "A01E.gdf")] == [
         ("783", "")
     ] * 24
-    (gdf / "A01E.gdf").write_bytes(b"GDF 1.99")
+    (mat / "A01E.mat").write_bytes(b"MATLAB")
     with pytest.raises(InputError, match="cannot be read as a file of BCI IV-2a"):
-        predicted(decoder, gdf / "A01E.gdf")
+        predicted(decoder, mat / "A01E.mat")
 
 
 def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decoder, exported, tmp_path):
