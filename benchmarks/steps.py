@@ -14,7 +14,7 @@ from benchmarks.cases import BATCH, CLASSES, DROPOUT, SUBJECTS, TRIALS, TURN_SEC
 from benchmarks.peer_timing import Peer
 from eegfuse.cores import usable_cores
 from eegfuse.data.trials import Layout
-from eegfuse.methods.registry import METHODS, create
+from eegfuse.methods.registry import create
 from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, lane_inputs
 from eegfuse.training.method import Method
@@ -28,11 +28,10 @@ _MOST_EPOCHS = 50  # in one turn
 
 def method_of(case: Case, epochs: int) -> Method:
     """The registered method with the peer's batch, on whole inputs, and with no validation."""
-    settings = {"batch_size": BATCH, "dropout": DROPOUT, "patience": 0, "epochs": epochs}
-    optional = {"crop": case.shape[1], "crops_per_epoch": 1}
-    return create(
-        case.name, settings | {key: optional[key] for key in optional.keys() & vars(METHODS[case.name])}
-    )
+    settings: dict[str, Any] = {"batch_size": BATCH, "dropout": DROPOUT, "patience": 0, "epochs": epochs}
+    if case.name.startswith("cnn"):
+        settings |= {"recipe": "paper", "crop": case.shape[1], "dense_crops": 1}
+    return create(case.name, settings)
 
 
 def layout_of(case: Case) -> Layout:
