@@ -13,8 +13,8 @@ import numpy as np
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data
-from eegfuse.evaluation.trial_cache import digest
 from eegfuse.files import read_json, write_json
+from eegfuse.provenance import digest
 from eegfuse.training.lanes import Lane, LaneResult, stratified_share
 from eegfuse.training.method import Inputs, Method
 from eegfuse.training.runtime.engine import programs_of, train_lanes

@@ -16,7 +16,7 @@ from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradie
 from tests.models.test_models import small_step
 
 
-@pytest.mark.parametrize("name", ["eegnet", "cnn2", "deep"])
+@pytest.mark.parametrize("name", ["eegnet", "cnn2", "deep", "atcnet"])
 def test_models_equal_their_plain_twins(name):
     with traced_for("tpu"):
         on_tpu = small_step.__wrapped__(name, lowering="auto")

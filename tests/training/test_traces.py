@@ -1,8 +1,5 @@
 """A kept trace stands in for tracing only while it is the same program."""
 
-import sys
-import time
-from types import ModuleType
 from unittest.mock import Mock
 
 import chex
@@ -22,25 +19,14 @@ VALUES = np.arange(3, dtype=np.float32)
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """Each call counts as a process that has just started."""
     monkeypatch.setattr(traces, "_folder", tmp_path / "traced")
-    monkeypatch.setattr(traces, "_started", lambda: time.time() + 1)
     yield tmp_path / "traced"
     programs_for.cache_clear()
 
 
-@pytest.fixture
-def module(tmp_path, monkeypatch):
-    loaded = ModuleType("own_layers")
-    loaded.__file__ = str(tmp_path / "own_layers.py")
-    (tmp_path / "own_layers.py").write_text("GAIN = 2")
-    monkeypatch.setitem(sys.modules, "own_layers", loaded)
-    return loaded
-
-
 def gain_applied(gain, identity="scaling", values=VALUES):
     """The gain of the program that runs, which is an earlier one if its trace is recalled."""
-    return float(traces.recalled(lambda x: gain * x, (values,), 0, identity)(values)[1])
+    return float(traces.recalled(lambda x: gain * x, (values,), identity)(values)[1])
 
 
 def train(method):
@@ -74,18 +60,10 @@ def test_identity_shapes_and_jaxs_settings_tell_traces_apart():
         assert gain_applied(6) == 6
 
 
-def test_a_changed_or_moved_module_voids_the_trace(module, tmp_path):
+def test_other_code_voids_the_trace(monkeypatch):
     assert gain_applied(2) == 2
-    (tmp_path / "own_layers.py").write_text("GAIN = 3")
+    monkeypatch.setattr("eegfuse.provenance.fingerprint", lambda: "edited")
     assert [gain_applied(3), gain_applied(4)] == [3, 3]
-    module.__file__ = __file__
-    assert gain_applied(5) == 5
-
-
-def test_nothing_is_kept_of_code_that_changed_after_the_process_began(module, folder, monkeypatch):
-    monkeypatch.setattr(traces, "_started", lambda: time.time() - 60)
-    assert gain_applied(2) == 2
-    assert not folder.exists()
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped"])

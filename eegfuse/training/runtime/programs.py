@@ -90,7 +90,6 @@ class Programs:
         )  # type: ignore[arg-type]
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self.initialise = quick_jit(partial(fit.initialise, self.model, trial_shape=sizes.signal[1:]))
-        self.branches = method.branch_names()
         self.variables = jax.eval_shape(self.initialise, self._lane)
         self.start = [quick_jit(partial(fit.start, stage)) for stage in self.stages]
         self.states = [jax.eval_shape(start, self.variables) for start in self.start]
@@ -107,18 +106,10 @@ class Programs:
             if key not in self._compiled:
                 jit, function, arguments = self.program(name, number, arrangement)
                 if self._identity and len(arrangement.devices) == 1:
-                    like = {
-                        "advance": arguments[0],
-                        "solve": self.variables,
-                        "predict": self._predicted(),
-                    }.get(name, 0)
                     identity = repr((self._identity, name, number, arrangement.mode))
-                    function = traces.recalled(function, arguments, like, identity)
+                    function = traces.recalled(function, arguments, identity)
                 self._compiled[key] = jit(function).lower(*arguments).compile()
         return self._compiled[key]
-
-    def _predicted(self) -> fit.Predicted:
-        return fit.Predicted(0, dict.fromkeys(self.branches, 0))  # type: ignore[arg-type]
 
     def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
         """The `jit` that suits a program, its function, and the shapes of its arguments."""

@@ -1,28 +1,20 @@
-"""Traced programs on disk.
-
-JAX finds a compiled program in its cache by the program's trace, and tracing is most of a warm start. A trace
-is kept with the files of all modules loaded when it was made, and is void once any of them changes.
-"""
+"""Traced programs on disk. JAX finds a compiled program by its trace, and tracing is most of a warm start."""
 
 import gzip
-import hashlib
-import json
-import os
-import sys
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-import psutil
 
+from eegfuse import provenance
 from eegfuse.errors import InputError
 from eegfuse.files import atomic_path
+from eegfuse.training.fit import Predicted, StageState
 
-_FORMAT_VERSION = 1
-_CLOCK_SLACK = 2.0  # seconds; a process's start is known only roughly
+jax.export.register_namedtuple_serialization(Predicted, serialized_name="eegfuse.Predicted")
 
 _folder: Path | None = None
 
@@ -33,64 +25,36 @@ def keep_in(folder: Path | None) -> None:
     _folder = folder
 
 
-def recalled(
-    function: Callable[..., Any], arguments: tuple[Any, ...], like: Any, identity: str
-) -> Callable[..., Any]:
-    """`function` of these shapes on one device, from its trace. Its result has the structure of `like`.
+def recalled(function: Callable[..., Any], arguments: tuple[Any, ...], identity: str) -> Callable[..., Any]:
+    """`function` of these shapes on one device, from its trace. One that takes a state returns a state.
 
-    `identity` must hold every value that the function depends on beyond its arguments and the code.
+    `identity` must hold every value that the function depends on beyond its arguments and the package's code.
     """
     if _folder is None:
         return function
     shapes, structure = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes]
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
-    key = (_FORMAT_VERSION, identity, shapes, settings, jax.default_backend(), sys.prefix, __file__)
-    path = _folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.gz"
+    key = repr((provenance.fingerprint(), identity, shapes, settings, jax.default_backend()))
+    path = _folder / f"{provenance.digest(key)[:32]}.gz"
+    is_state = isinstance(arguments[0], StageState)  # it holds Optax's classes, which JAX cannot store
 
-    def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+    def flat(*leaves: jax.Array) -> Any:
+        result = function(*jax.tree.unflatten(structure, leaves))
+        return jax.tree.leaves(result) if is_state else result
 
-    trace = _load(path) or _save(path, jax.export.export(jax.jit(flat))(*shapes).serialize())
+    try:
+        trace = bytearray(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, zlib.error):  # absent or damaged
+        trace = bytearray()
+    if not trace:
+        trace = jax.export.export(jax.jit(flat))(*shapes).serialize()
+        with suppress(InputError, OSError), atomic_path(path) as partial:  # a full cache only costs time
+            partial.write_bytes(gzip.compress(trace, 1))
     exported = jax.export.deserialize(trace)
-    return lambda *trees: jax.tree.unflatten(jax.tree.structure(like), exported.call(*jax.tree.leaves(trees)))
 
+    def call(*trees: Any) -> Any:
+        result = exported.call(*jax.tree.leaves(trees))
+        return jax.tree.unflatten(jax.tree.structure(trees[0]), result) if is_state else result
 
-def _load(path: Path) -> bytearray | None:
-    with suppress(OSError, EOFError, ValueError, zlib.error):  # absent or damaged: trace again
-        header, trace = gzip.decompress(path.read_bytes()).split(b"\n", 1)
-        files, stamps = json.loads(header)
-        loaded = _module_files()
-        in_place = all(loaded.get(name, file) == file for name, file in files.items())
-        if in_place and _stamps(files.values()) == stamps:
-            return bytearray(trace)
-    return None
-
-
-def _save(path: Path, trace: bytearray) -> bytearray:
-    files = _module_files()
-    with suppress(InputError, OSError):  # a full or read-only cache only costs time
-        if stamps := _stamps(files.values()):
-            with atomic_path(path) as partial:
-                partial.write_bytes(gzip.compress(json.dumps([files, stamps]).encode() + b"\n" + trace, 1))
-    return trace
-
-
-def _module_files() -> dict[str, str]:
-    """Leaves out the command, so that all commands share their traces."""
-    files = {}
-    for name, module in sys.modules.copy().items():
-        file = getattr(module, "__dict__", {}).get("__file__")  # asking the module could wake a lazy one
-        if name != "__main__" and isinstance(file, str) and Path(file).is_file():
-            files[name] = file
-    return files
-
-
-def _stamps(files: Iterable[str]) -> list[float] | None:
-    """When each file last changed, or None if this process may be running an earlier version of one."""
-    stamps = [max(status.st_mtime, status.st_ctime) for status in map(os.stat, files)]
-    return stamps if max(stamps) < _started() else None
-
-
-def _started() -> float:
-    return psutil.Process().create_time() - _CLOCK_SLACK
+    return call
