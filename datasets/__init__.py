@@ -45,7 +45,7 @@ def load(
         download_url: an address to download from in place of the public ones; commas separate several.
         classes: event name to class name, to select, rename or merge classes.
         sfreq: for `recordings`, the sampling rate in Hz, where the files state none or a wrong one.
-        **reader_options: for `recordings`, the other keywords of `eegfuse.read_recording`.
+        **reader_options (Any): for `recordings`, the other keywords of `eegfuse.read_recording`.
 
     Returns:
         A `Corpus` for `eegfuse.train` and `eegfuse.evaluate`. Its `read()` yields one `Recording` at a time,
@@ -55,9 +55,10 @@ def load(
         InputError: for missing or damaged files, a failed download, or an option that does not apply.
 
     Example:
-        >>> corpus = eegfuse_datasets.load("demo", subjects=["1", "2"])
-        >>> corpus.classes
-        ('left_hand', 'right_hand', 'feet', 'tongue')
+        ```python
+        corpus = eegfuse_datasets.load("physionet", subjects=["1", "2"], task="imagined_four")
+        decoder = eegfuse.train(corpus)
+        ```
     """
     folder = data_dir and str(Path(data_dir).expanduser().absolute())
     arguments: dict[str, Any] = {"data_dir": folder, "subjects": subjects, "task": task, "classes": classes}

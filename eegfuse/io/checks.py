@@ -41,6 +41,8 @@ def checked(unchecked: UncheckedRecording, options: ReadOptions) -> tuple[Record
     notes += _signal_notes(signal, channels, missing)
     if (n_missing := int(missing.sum()) - unchecked.padding) > 0:
         notes.append(f"{n_missing:,} samples lack a value in some channel and count as gaps.")
+    if len(subjects := dict.fromkeys(owner.subject for owner in unchecked.owners)) > 1:
+        notes.append(f"It holds several subjects, whom training keeps apart: {listing(subjects)}.")
     marks = _ended_by_pauses(_usable_events(unchecked, notes), missing, unchecked.sfreq)
     events = tuple(Event(mark.sample, mark.name, mark.flagged) for mark in marks)
     return Recording(signal, float(unchecked.sfreq), tuple(channels), events, notes=tuple(notes)), marks

@@ -11,9 +11,9 @@ from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
 from eegfuse.io.checks import OUTSIDE
 from eegfuse.io.discovery import FoundFile, arranged, places_of
-from eegfuse.io.events_file import cues_among
 from eegfuse.io.naming import Place, class_in, is_numbered
 from eegfuse.io.options import ReadOptions
+from eegfuse.io.placing import cues_among
 from eegfuse.io.reading import Contents, event_counts
 from eegfuse.io.unchecked import NO_LABELS, Mark
 
@@ -52,13 +52,12 @@ def classified(
     if len(set(wanted.values())) > 1 and not missing:
         single = all(len(entry.cues(wanted)) <= 1 for entry in entries)
         own = [{*entry.cues(wanted).values()} for entry in entries]
-        if all(not has or has == {wanted.get(name, name)} for has, (name, _) in zip(own, named, strict=True)):
-            return _rearranged(entries, named, root, notes, pooled=single), wanted
+        in_folders = all(has <= {wanted.get(name, name)} for has, (name, _) in zip(own, named, strict=True))
+        if not in_folders:
+            named = [("", list(entry.file.parts)) for entry in entries]
         # A table that labels a file for each trial leaves no runs to hold out.
-        if single and options.events_file:
-            return _rearranged(
-                entries, [("", list(e.file.parts)) for e in entries], root, notes, pooled=True
-            ), wanted
+        if in_folders or (single and options.events_file):
+            entries = _rearranged(entries, named, root, notes, pooled=single)
         return entries, wanted
     if len(set(wanted.values())) < 2 or set(wanted) - {name for name, _ in named}:
         raise _no_classes(entries, counts, wanted, missing, root)
@@ -164,4 +163,5 @@ def _rearranged(
         names = [str(entry.file.path) for entry in entries]
         notes.append("Neither names nor clocks tell the order of recording, so the files go class by class.")
     order = arranged(places, names, root, pooled=pooled)
-    return [replace(entries[index], place=place, pooled=pooled) for index, place in order]
+    files = [entry.file._replace(place=place) for entry, place in zip(entries, places, strict=True)]
+    return [replace(entries[index], file=files[index], place=place, pooled=pooled) for index, place in order]

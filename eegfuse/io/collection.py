@@ -20,7 +20,7 @@ from eegfuse.io.discovery import FoundFile, arranged, find_files
 from eegfuse.io.events_file import EventsFile
 from eegfuse.io.naming import Place, class_in, plain_name, subject_name
 from eegfuse.io.options import RATE_CORRECTED, ReadOptions
-from eegfuse.io.reading import Contents, blaming, read_file, refuse_unused_flags
+from eegfuse.io.reading import Contents, given_events, read_file, refuse_unused_flags
 from eegfuse.io.text.parsing import NotARecording
 from eegfuse.io.unchecked import SHORTEST_TRIAL
 from eegfuse.wording import counted
@@ -48,7 +48,7 @@ def open_recordings(
             names are looked for in their paths, and each file is of one class.
         sfreq: the sampling rate in Hz, where the files state none or a wrong one.
         subjects: such as `["1", "14"]`. By default, all.
-        **options: the other keywords of `read_recording`.
+        **options (Any): the other keywords of `read_recording`.
 
     Returns:
         A `Corpus` for `train` and `evaluate`. Its `read()` yields the recordings with only the chosen events,
@@ -58,13 +58,15 @@ def open_recordings(
         InputError: if a file is damaged or ambiguous. Without `classes`, the message lists the events found.
 
     Example:
-        >>> corpus = open_recordings("study/", classes={"769": "left", "770": "right"})
-        >>> n_trials = sum(len(recording.events) for recording in corpus.read())
+        ```python
+        corpus = eegfuse.open_recordings("study/", classes={"769": "left", "770": "right"})
+        n_trials = sum(len(recording.events) for recording in corpus.read())
+        ```
     """
     root, settings = Path(path).expanduser(), ReadOptions(sfreq=sfreq, **options)
     skipped: list[tuple[str, str]] = []
-    files = _without_events_file(find_files(root, skipped), settings)
-    entries = _survey(_worth_reading(files, root, subjects, classes or {}), settings, skipped)
+    files, given = _with_events_file(find_files(root, skipped), settings)
+    entries = _survey(_worth_reading(files, root, subjects, classes or {}), given, settings, skipped)
     notes = [
         f"Skipped {listing(names, 3)}{' (reason of the first)' * (len(set(reasons)) > 1)}. {reasons[0]}"
         for names, reasons in alike(skipped)
@@ -74,10 +76,9 @@ def open_recordings(
             f"There are no recordings in {root}. It should hold EDF, BDF, GDF, FIF, BrainVision, EEGLAB, "
             f"BCI2000, XDF, .npz, .mat or text files. {' '.join(notes[:3])}".strip()
         )
-    entries = _by_owner(_with_own_rates(entries, settings, notes), root)
-    entries, wanted = classified(entries, classes, settings, root, notes)
+    entries, wanted = classified(_with_own_rates(entries, given, notes), classes, settings, root, notes)
     refuse_unused_flags(settings, {flag for entry in entries for flag in entry.contents.flags}, root)
-    entries = _of_subjects(entries, subjects)
+    entries = _of_subjects(_by_owner(entries, root), subjects)
     used = [entry for entry in entries if entry.cues(wanted)]
     if unused := [_title(entry.file.path, root) for entry in entries if not entry.cues(wanted)]:
         notes.append(f"Skipped, as they have none of the chosen events: {listing(unused)}.")
@@ -94,7 +95,9 @@ def open_recordings(
             if entry.file.path != latest:  # the parts of one file often follow each other
                 latest, signal = entry.file.path, recording.signal
                 if not signal.size:
-                    signal = read_file(latest, entry.file.sidecar, entry.contents.options).recording.signal
+                    signal = read_file(
+                        latest, given or entry.file.sidecar, entry.contents.options
+                    ).recording.signal
             events = tuple(Event(mark.sample, mark.name, mark.flagged) for mark in entry.contents.marks)
             title = _title(entry.file.path, root) if entry.pooled else ""
             recording = replace(recording, signal=_excerpt(signal, entry.spans), events=events, title=title)
@@ -114,19 +117,21 @@ def open_recordings(
     )
 
 
-def _without_events_file(files: list[FoundFile], options: ReadOptions) -> list[FoundFile]:
+def _with_events_file(
+    files: list[FoundFile], options: ReadOptions
+) -> tuple[list[FoundFile], EventsFile | None]:
+    """The files but that of --events_file, and that one."""
     if not options.events_file:
-        return files
+        return files, None
     path = Path(options.events_file).expanduser()
     files = [file for file in files if file.path.resolve() != path.resolve()]
-    with blaming(path):
-        fits = len(files) < 2 or (path.exists() and EventsFile(path, options).names_recordings())
-    if not fits:
+    given = given_events(options) if len(files) < 2 or path.exists() else None
+    if len(files) > 1 and not (given and given.names_recordings):
         raise InputError(
             "--events_file fits one recording, unless it has a column `file` or `subject`. In a folder, put "
             "NAME_events.csv or NAME_labels.csv beside each."
         )
-    return files
+    return files, given
 
 
 def _worth_reading(
@@ -159,12 +164,15 @@ def _subjects_among(present: Sequence[str], subjects: Sequence[str]) -> list[str
 
 
 def _survey(
-    files: list[tuple[FoundFile, Place]], options: ReadOptions, skipped: list[tuple[str, str]]
+    files: list[tuple[FoundFile, Place]],
+    given: EventsFile | None,
+    options: ReadOptions,
+    skipped: list[tuple[str, str]],
 ) -> list[Entry]:
     entries, room = [], _KEPT_BYTES
     for file, place in files:
         try:
-            contents = read_file(file.path, file.sidecar, options)
+            contents = read_file(file.path, given or file.sidecar, options)
         except NotARecording as error:
             if len(files) == 1:
                 raise
@@ -178,13 +186,14 @@ def _survey(
     return entries
 
 
-def _with_own_rates(entries: list[Entry], options: ReadOptions, notes: list[str]) -> list[Entry]:
+def _with_own_rates(entries: list[Entry], given: EventsFile | None, notes: list[str]) -> list[Entry]:
     """If only some files state another rate than --sfreq, the flag was meant for the others."""
     differing = [e for e in entries if any(RATE_CORRECTED in note for note in e.contents.recording.notes)]
     if len(differing) in (0, len(entries)):
         return entries
     notes.append(f"--sfreq was used for the files that state no other rate; {len(differing)} keep their own.")
-    again = _survey([(entry.file, entry.place) for entry in differing], replace(options, sfreq=None), [])
+    options = replace(entries[0].contents.options, sfreq=None)
+    again = _survey([(entry.file, entry.place) for entry in differing], given, options, [])
     by_path = {entry.file.path: entry for entry in again}
     return [by_path.get(entry.file.path, entry) for entry in entries]
 
@@ -209,8 +218,10 @@ def _by_owner(entries: list[Entry], root: Path) -> list[Entry]:
             spans.setdefault(named, []).append((edges[index], edges[index + 1]))
         for named, chosen in (spans or {place: list(entry.spans)}).items():
             contents = _within(entry.contents, chosen)
-            parts.append(Entry(entry.file._replace(place=named), named, contents, chosen))
-    order = arranged([part.place for part in parts], [str(part.file.path) for part in parts], root)
+            parts.append(replace(entry, place=named, contents=contents, spans=chosen))
+    order = arranged(
+        [part.place for part in parts], list(map(str, range(len(parts)))), root, pooled=parts[0].pooled
+    )
     return [replace(parts[index], place=place) for index, place in order]
 
 
@@ -238,7 +249,7 @@ def _protocol(entries: list[Entry], classes: Mapping[str, str]) -> str:
         for entry in entries:
             groups.setdefault(entry.place[:depth], set()).update(entry.cues(classes).values())
         # Single trials that are numbered as runs or sessions cannot be held out as such.
-        is_single = entries[0].pooled and min(map(len, groups.values())) < 2
+        is_single = (entries[0].pooled or entries[0].contents.owners) and min(map(len, groups.values())) < 2
         if min(Counter(group[0] for group in groups).values()) > 1 and not is_single:
             return protocol
     return "kfold"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegfuse.data.events import natural_order
-from eegfuse.io.events_file import ARRAY_SUFFIXES
+from eegfuse.io.formats.arrays import ARRAY_SUFFIXES
 from eegfuse.io.formats.bci2000 import is_bci2000
 from eegfuse.io.naming import Place, parts_of, place_of, subject_in
 from eegfuse.io.reading import MNE_SUFFIXES, TEXT_SUFFIXES, blaming, main_file

@@ -37,12 +37,12 @@ def value_runs(column: Column) -> tuple[Rows, Names]:
     return _merged(starts, cell_names(column.take(starts)))
 
 
-def trial_starts(columns: Sequence[Column]) -> list[int]:
-    """The rows at which a column of trials, subjects or sessions changes."""
+def numbering_columns(columns: Sequence[Column]) -> list[Column]:
+    """The columns that number trials, subjects or sessions. One that changes every few rows does not."""
     if find_column(columns, "Event Id"):  # OpenViBE's epochs are buffers, not trials
         return []
-    counting = (column for column in columns if column.role in (Role.TRIAL, Role.SUBJECT, Role.SESSION))
-    return sorted({row for column in counting for row in value_runs(column)[0].tolist()})
+    named = (column for column in columns if column.role in (Role.TRIAL, Role.SUBJECT, Role.SESSION))
+    return [column for column in named if len(value_runs(column)[0]) <= len(column.numbers) / 5]
 
 
 def owners_of(columns: Sequence[Column]) -> list[Owner]:

@@ -11,8 +11,9 @@ from eegfuse.data.events import natural_order
 from eegfuse.data.recording import Recording
 from eegfuse.errors import InputError
 from eegfuse.io.checks import checked
-from eegfuse.io.events_file import ARRAY_SUFFIXES, EventsFile
-from eegfuse.io.formats.arrays import read_arrays
+from eegfuse.io.columns import find_column
+from eegfuse.io.events_file import EventsFile
+from eegfuse.io.formats.arrays import ARRAY_SUFFIXES, read_arrays
 from eegfuse.io.formats.bci2000 import is_bci2000, read_bci2000
 from eegfuse.io.opened import opening, recording_opened_files
 from eegfuse.io.options import ReadOptions
@@ -76,7 +77,7 @@ def read_recording(path: Path | str, *, sfreq: float | None = None, **options: A
     Args:
         path: a recording in any of the supported formats. A file of events or labels beside it is read too.
         sfreq: the sampling rate in Hz, where the file states none or a wrong one.
-        **options: the flags that settle an ambiguous file, as keywords: `units`, `eeg_channels`,
+        **options (Any): the flags that settle an ambiguous file, as keywords: `units`, `eeg_channels`,
             `channel_names`, `label_column`, `events_file`, `onsets`, `cues`, `encoding`, `decimal`, `stream`,
             `array`, `axes`, `bridge` and `allow_truncated`.
 
@@ -88,8 +89,10 @@ def read_recording(path: Path | str, *, sfreq: float | None = None, **options: A
         InputError: if the file is damaged or ambiguous, or an option cannot apply to it.
 
     Example:
-        >>> recording = read_recording("run1.csv", sfreq=250)
-        >>> onsets = [event.sample / recording.sfreq for event in recording.events]
+        ```python
+        recording = eegfuse.read_recording("run1.csv", sfreq=250)
+        onsets = [event.sample / recording.sfreq for event in recording.events]
+        ```
     """
     return read_contents(path, ReadOptions(sfreq=sfreq, **options)).recording
 
@@ -99,26 +102,33 @@ def read_contents(path: Path | str, options: ReadOptions) -> Contents:
     with blaming(path):
         path = main_file(path)
         sidecar = sidecars_in(path.parent).get(path.name)
-    contents = read_file(path, sidecar, options)
+    contents = read_file(path, given_events(options) or sidecar, options)
     refuse_unused_flags(options, contents.flags, path)
     return contents
 
 
-def read_file(path: Path, sidecar: Path | None, options: ReadOptions) -> Contents:
-    """`sidecar` is the file of events or labels that lies beside it."""
-    given, listed = options.events_file and Path(options.events_file).expanduser(), None
+def given_events(options: ReadOptions) -> EventsFile | None:
+    if not options.events_file:
+        return None
+    with blaming(path := Path(options.events_file).expanduser()):
+        return EventsFile(path, options)
+
+
+def read_file(path: Path, events: EventsFile | Path | None, options: ReadOptions) -> Contents:
+    """`events` is the file of --events_file, or the path of one that lies beside the recording."""
+    listed = events if isinstance(events, EventsFile) else None
     with recording_opened_files() as files:
-        if events_path := given or sidecar:
-            with blaming(events_path):
-                listed = EventsFile(events_path, options)
+        if isinstance(events, Path):
+            with blaming(events):
+                listed = EventsFile(events, options)
             # A label column is looked for in the events file first.
-            if not given and options.label_column and not listed.has(options.label_column):
+            if options.label_column and not find_column(listed.columns, options.label_column):
                 listed = None
         with blaming(path):
             unchecked, flags = _read_any(path, replace(options, label_column=None) if listed else options)
         if listed:
             with blaming(listed.path):
-                _use_events_file(unchecked, listed, path, given=bool(given))
+                _use_events_file(unchecked, listed, path, given=bool(options.events_file))
     with blaming(path):
         recording, marks = checked(unchecked, options)
     clock = unchecked.clock

@@ -9,7 +9,7 @@ from eegfuse.data.events import event_name
 from eegfuse.errors import InputError
 from eegfuse.io import devices, timing
 from eegfuse.io.columns import Column, Role, counter_step, find_column
-from eegfuse.io.markers import cell_names, column_events, owners_of, trial_starts
+from eegfuse.io.markers import cell_names, column_events, numbering_columns, owners_of, value_runs
 from eegfuse.io.options import ReadOptions
 from eegfuse.io.unchecked import Mark, UncheckedRecording
 
@@ -47,8 +47,8 @@ def from_columns(
     def stored(row: int) -> int:  # what stands on a row of its own belongs to the next sample
         return int(np.searchsorted(sample_rows, row))
 
-    others = [column for column in columns if column not in eeg]
-    starts = trial_starts(others)
+    others = numbering_columns([column for column in columns if column not in eeg])
+    starts = sorted({row for column in others for row in value_runs(column)[0].tolist()})
     unchecked.trial_starts = [unchecked.sample_of(stored(row)) for row in starts]
     unchecked.owners = [o._replace(sample=unchecked.sample_of(stored(o.sample))) for o in owners_of(others)]
     ids, dates = find_column(columns, "Event Id"), find_column(columns, "Event Date")

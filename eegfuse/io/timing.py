@@ -50,7 +50,9 @@ class Timeline:
         lost[np.array(self.restarts, int) - 1] = 0
         short = np.flatnonzero((lost > 0) & (lost <= bridge))
         bridged = [self.positions[row] + 1 + step for row in short for step in range(lost[row])]
-        signal = np.full((len(rows), self.positions[-1] + 1), np.nan, np.float32)
+        signal = np.empty((len(rows), self.positions[-1] + 1), np.float32)
+        if self.padding:
+            signal[:] = np.nan
         with np.errstate(over="ignore"):
             for channel, values in zip(signal, rows, strict=True):
                 channel[self.positions if self.padding else slice(None)] = values
@@ -120,7 +122,9 @@ def seconds_of(column: Column, sfreq: float | None, device: Device | None) -> St
     if len(known) < max(2, len(stamps) / 2):
         return None
     if len(known) < len(stamps):
-        stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
+        # Detrended, so that a missing first or last stamp continues the line.
+        trend = np.arange(len(stamps)) * _typical(np.diff(stamps[known]) / np.diff(known))
+        stamps = trend + np.interp(np.arange(len(stamps)), known, (stamps - trend)[known])
     stride, steps = max(1, min(len(stamps) // 4, 500)), np.diff(stamps)
     step = 0 if _is_even(steps) else max(_typical(stamps[stride:] - stamps[:-stride]) / stride, 0)
     step = step or _typical(steps)

@@ -97,5 +97,5 @@ def test_mistakes_name_their_cause(moabb, name, options, message):
 
 def test_without_moabb_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "moabb.datasets.fake", None)
-    with pytest.raises(InputError, match=r"eegfuse\[moabb\]"):
+    with pytest.raises(InputError, match=r"\.\[moabb\]"):
         load("moabb:BNCI2014_001")

@@ -87,6 +87,13 @@ def test_windows_of_a_long_file_share_an_origin_and_clocks_order_the_files(tmp_p
     np.testing.assert_allclose(trials.signal[5:10].ravel(), EEG[1] - EEG[1].mean(), atol=1e-4)
 
 
+def test_the_class_may_be_in_the_path_and_the_subject_in_a_column(tmp_path):
+    for number, side in enumerate(["left", "right"] * 2):
+        table(tmp_path / f"{side}_{number}.csv", subject=["bo" if number < 2 else "al"] * N)
+    _, trials = trials_of(tmp_path, window=(0, 20))
+    assert (trials.subjects.tolist(), trials.labels.tolist()) == (["al", "al", "bo", "bo"], [0, 1, 0, 1])
+
+
 def test_cues_and_epochs_take_the_class_of_their_file(tmp_path):
     for side in SIDES:
         table(tmp_path / "cued" / f"{side}.csv", marker=pulses([(100, "go"), (200, "x"), (900, "go")], ""))
@@ -201,6 +208,13 @@ def test_labels_without_onsets_go_to_the_cues_of_which_there_are_as_many(tmp_pat
     assert read("783") == read("go", cues=["go"]) == expected
     with pytest.raises(InputError, match=r"3 labels without onsets.*768 x 3, go x 3.*--cues"):
         read("go")
+
+
+@pytest.mark.parametrize("first", ["", "NaN", "#DIV/0!"])
+def test_a_spoilt_first_row_of_labels_is_not_taken_for_a_heading(tmp_path, first):
+    (tmp_path / "list.csv").write_text(f"trial,label\n{first},left\n2,right\n3,left\n4,right\n5,left\n")
+    with pytest.raises(InputError, match="left has no trial number"):
+        read_recording(table(tmp_path / "a.csv"), events_file=tmp_path / "list.csv")
 
 
 def test_a_mat_file_of_true_labels_is_found_beside_its_recording(tmp_path):

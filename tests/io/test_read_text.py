@@ -249,6 +249,10 @@ def test_lost_rows_become_a_gap_and_later_events_keep_their_time(read, clock):
     assert any("10 samples were lost" in note for note in recording.notes)
 
 
+def test_a_missing_first_stamp_leaves_the_rate_known(read):
+    assert read(plain(time=["", *np.arange(1, N) / 40])).sfreq == 40
+
+
 def test_late_samples_are_not_taken_for_lost_ones(read):
     arrival = UNIX.copy()
     arrival[100:300] = arrival[300]

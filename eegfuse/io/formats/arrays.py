@@ -24,6 +24,7 @@ from eegfuse.io.unchecked import NO_LABELS, UNLABELLED_EPOCH, Mark, UncheckedRec
 
 Arrays = dict[str, np.ndarray]
 
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
 # Matched against the last part of a variable's name, in lower case and without punctuation.
 _RATE = r"sfreq|fs|srate|sr|fsample|rate|freq|frequency|sampl(e|ing)(rate|freq|frequency)(hz)?|sampfreq"
 _CHANNELS = r"(ch|chan|channel|electrode)s?(names?|labels?)?|clab|labels?|names"

@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ENOUGH_VOTES = 10
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _MISSING = {"", "nan", "na", "n/a", "-", "?", "#n/a", "<na>", *NOTHING}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
@@ -47,7 +48,9 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     text = decode(data, (marked if marked != "utf-8" else None) or encoding or _unmarked(data), notes)
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 16:
         raise NotARecording("It is not text. If it is a recording, give it its format's usual extension.")
-    return text.lstrip("\ufeff").replace("\0", "").replace("\x1a", "")
+    for filler in "\0\x1a":
+        text = text.replace(filler, "") if filler in text else text  # looking is much quicker than replacing
+    return text.lstrip("\ufeff")
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -95,6 +98,8 @@ def _is_western(stray: re.Match[str]) -> bool:
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The number in a cell whose decimal mark is "." or ","; NaN for a missing value, None for text."""
+    if ":" in cell:  # a time of day, of which there are too many to try each
+        return None
     cell = unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
     if cell.lower() in _MISSING:
         return np.nan
@@ -109,6 +114,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     readings = (parse_number(cell, decimal) for decimal in ".,")
     return any(value is not None and value == value for value in readings)
 
@@ -123,9 +130,13 @@ def is_text(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of the cells require, if any does: 1,234 and 1.234 alone prove nothing."""
+    """The mark that the cells require, if any does: 1,234 and 1.234 alone prove nothing."""
     votes = 0
     for cell in cells:
+        if abs(votes) == _ENOUGH_VOTES:
+            break
+        if "." not in cell and "," not in cell:
+            continue
         point, comma = parse_number(cell, "."), parse_number(cell, ",")
         if point is None or comma is None:
             votes += (comma is None) - (point is None)
@@ -145,9 +156,8 @@ def parse_cells(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndar
 
 
 def parse_cells_plainly(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray | None]:
-    # No number has a colon, and a column of clock times has too many different cells to try each.
-    values = {cell: parse_number(cell, decimal) for cell in set(cells) if ":" not in cell}
-    numbers = np.array([values.get(cell) for cell in cells], float)
+    values = {cell: parse_number(cell, decimal) for cell in set(cells)}
+    numbers = np.array([values[cell] for cell in cells], float)
     silent = {
         cell for cell, value in values.items() if value is not None and cell.strip().lower() not in NOTHING
     }

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,19 +39,24 @@ def parse_body(
         return None
     if not isinstance(frame.index, pd.RangeIndex) or len(frame) != body.count(b"\n") + 1:
         return None
-    columns = []
-    for index, decimal in enumerate(decimals):
-        if index in worded:
-            codes, cells = pd.factorize(frame[index].to_numpy())
-            numbers, texts = parsing.parse_cells([*cells, ""], decimal)  # an empty cell has code -1
-            columns.append(Column("", numbers[codes], None if texts is None else texts[codes]))
-        else:
-            columns.append(Column("", frame[index].to_numpy()))
+    columns = [
+        _worded(frame[index], decimal) if index in worded else Column("", frame[index].to_numpy())
+        for index, decimal in enumerate(decimals)
+    ]
     numberless = np.all([np.isnan(column.numbers) for column in columns], axis=0)
     if frame[numberless].isna().all(axis=1).any():  # a blank row
         return None
     widths = _widths(body, separator, len(frame), width, frame[width - 1].notna().all())
     return None if widths is None else (widths, columns)
+
+
+def _worded(series: Any, decimal: str) -> Column:
+    cells = series.to_numpy()
+    if all(isinstance(cell, str) and ":" in cell for cell in cells):  # times of day, which all differ
+        return Column("", np.full(len(cells), np.nan), cells)
+    codes, distinct = series.factorize()
+    numbers, texts = parsing.parse_cells([*distinct, ""], decimal)  # an empty cell has the code -1
+    return Column("", numbers[codes], None if texts is None else texts[codes])
 
 
 def _widths(body: bytes, separator: str, n_rows: int, width: int, last_is_full: bool) -> np.ndarray | None:

@@ -79,13 +79,20 @@ def read_words(path: Path, options: ReadOptions) -> Table:
     lines = parsing.read_text(path, options.encoding, notes).splitlines()
     separator = max("\t;|,", key="".join(lines[:_HEAD]).count)
     rows = [row for row in _rows(lines, separator) if not _is_comment(row)]
-    names = [name.strip() for name in rows.pop(0).cells] if rows and _familiar(rows[0].cells) else []
+    names = [name.strip() for name in rows.pop(0).cells] if _begins_with_names(rows) else []
     if not rows:
         return Table([], np.zeros(0, int), np.zeros(0, int), "", notes)
     names = names or [""] * len(rows[0].cells)
     part = _parse(rows, ["."] * len(names))
     columns = [_joined(name, [column]) for name, column in zip(names, part.columns, strict=True)]
     return Table(columns, part.lines, part.widths, "", notes)
+
+
+def _begins_with_names(rows: list[Row]) -> bool:
+    """Labels such as T1 or task look like names of columns too, but they come again."""
+    if not rows or any(row.cells == rows[0].cells for row in rows[1:]):
+        return False
+    return any(role_of(cell) in (Role.LABEL, Role.MARKER, Role.TRIAL) for cell in rows[0].cells)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -167,6 +174,15 @@ def _split_head(head: list[Row]) -> tuple[list[Row], list[str], int]:
     mostly_numbers = (i for i, found in enumerate(numeric) if len(found & steady) > len(steady) / 2)
     first = next((i for i in mostly_numbers if not _heads_a_clock(head[i], steady)), 0)
     width = Counter(len(row.cells) for row in head[first:]).most_common(1)[0][0]
+    # A first row whose numbers are spoilt still shows by its label, which later rows have too.
+    words = {
+        word
+        for row, found in zip(head, numeric, strict=True)
+        if found >= steady
+        for word in _words(row, steady)
+    }
+    while first and len(head[first - 1].cells) == width and words & _words(head[first - 1], steady):
+        first -= 1
     candidates = {i: names for i in range(first) if (names := _as_names(head[i], steady, width))}
     if not candidates:
         if _is_numbering(head[first].cells):
@@ -183,6 +199,10 @@ def _split_head(head: list[Row]) -> tuple[list[Row], list[str], int]:
         names = [name + unit for name, unit in zip(names, units, strict=False)]
     first = next(i for i in range(chosen + 1, first + 1) if i == first or not _is_caption(head[i]))
     return head[:first], names, first
+
+
+def _words(row: Row, steady: set[int]) -> set[tuple[int, str]]:
+    return {(i, cell) for i, cell in enumerate(row.cells) if i not in steady and parsing.is_text(cell)}
 
 
 def _heads_a_clock(row: Row, steady: set[int]) -> bool:
@@ -249,7 +269,9 @@ def _decimal_marks(sample: list[list[str]], width: int, options: ReadOptions) ->
     """Each column's decimal mark: its own if its cells prove it, else that of the other columns."""
     if options.decimal:
         return ["." if options.decimal == "point" else ","] * width
-    columns = [{row[index] for row in sample if index < len(row)} for index in range(width)]
+    columns = [dict.fromkeys(row[index] for row in sample if index < len(row)) for index in range(width)]
+    if not any("," in cell or cell.count(".") > 1 for cell in chain.from_iterable(columns)):
+        return ["."] * width
     proven = [parsing.decimal_mark(column) for column in columns]
     if any(proven):
         usual = "," if proven.count(",") >= proven.count(".") else "."
@@ -274,7 +296,8 @@ def _parse_quickly(
     """All rows from `first_line` on, if the table is large and clean; otherwise none."""
     if len(text) < _QUICK_BYTES or separator == _SPACED_COMMA:
         return []
-    body = text.split("\n", first_line - 1)[-1].rstrip("\n")
+    start = sum(len(line) + 1 for line in islice(_lines(text), first_line - 1))
+    body = text[start:].rstrip("\n")
     if any(map(_is_footer, _rows([body[body.rfind("\n") + 1 :]], separator))):
         return []
     # Words may stand in a column that begins with them, or with nothing but blanks.
@@ -285,7 +308,7 @@ def _parse_quickly(
     if parsed is None:
         return []
     widths, columns = parsed
-    if columns[0].texts is not None and any(cell.startswith(_COMMENT) for cell in columns[0].texts):
+    if columns[0].texts is not None and any(cell.startswith(_COMMENT) for cell in set(columns[0].texts)):
         return []
     return [_Part(first_line + np.arange(len(widths)), widths, columns)]
 
