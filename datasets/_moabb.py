@@ -24,9 +24,7 @@ def find_dataset(name: str) -> Any:
         from moabb.datasets.fake import FakeDataset
         from moabb.datasets.utils import dataset_list
     except ImportError as error:
-        raise InputError(
-            f'--dataset=moabb:{name} needs MOABB: pip install ".[moabb]" ({error}).'
-        ) from None
+        raise InputError(f'--dataset=moabb:{name} needs MOABB: pip install ".[moabb]" ({error}).') from None
     known = {kind.__name__.lower(): kind for kind in (*dataset_list, FakeDataset)}
     if name.lower() not in known:
         close = [known[key].__name__ for key in difflib.get_close_matches(name.lower(), known)]

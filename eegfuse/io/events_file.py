@@ -58,6 +58,7 @@ class EventsFile:
         self._cells = {
             column: cells for column in self.columns if ((cells := cell_names(column)) != "").any()
         }
+        self.n_rows = len(self.columns[0].numbers) if self.columns else 0
         self._onsets = self._find_onsets(list(self._cells)) if self._cells else None
         self.flags.add("onsets" if self._onsets else "cues")
 
@@ -158,7 +159,7 @@ class EventsFile:
             "/".join(parts[start:]) + end for start in range(len(parts)) for end in (recording.suffix, "")
         ]
         spellings = {"file": tails, "session": [place.session, *parts[-2:-1]], "task": parts}
-        rows = np.ones(len(self.columns[0].numbers), bool)
+        rows = np.ones(self.n_rows, bool)
         for kind, cells in self._places.items():
             own = spellings.get(kind) or [getattr(place, kind)]
             matches = (

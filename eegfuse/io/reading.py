@@ -125,7 +125,8 @@ def read_file(path: Path, events: EventsFile | Path | None, options: ReadOptions
             if options.label_column and not find_column(listed.columns, options.label_column):
                 listed = None
         with blaming(path):
-            unchecked, flags = _read_any(path, replace(options, label_column=None) if listed else options)
+            own = replace(options, label_column=None) if listed else options
+            unchecked, flags = _read_any(path, own, listed.n_rows if listed else 0)
         if listed:
             with blaming(listed.path):
                 _use_events_file(unchecked, listed, path, given=bool(options.events_file))
@@ -207,7 +208,7 @@ def main_file(path: Path) -> Path:
     return header if header.exists() else path
 
 
-def _read_any(path: Path, options: ReadOptions) -> tuple[UncheckedRecording, tuple[str, ...]]:
+def _read_any(path: Path, options: ReadOptions, n_labels: int) -> tuple[UncheckedRecording, tuple[str, ...]]:
     """The file's contents, and which of the flags in `_APPLIES_TO` its reader obeys."""
     name = path.name.lower()
     if path.is_file() and not path.stat().st_size:
@@ -219,7 +220,7 @@ def _read_any(path: Path, options: ReadOptions) -> tuple[UncheckedRecording, tup
 
         return read_xdf(path, options), ("stream",)
     if name.endswith(ARRAY_SUFFIXES):
-        return read_arrays(path, options), ("array", "axes")
+        return read_arrays(path, options, n_labels), ("array", "axes")
     if name.endswith(".dat") and is_bci2000(path):
         return read_bci2000(path, options), ()
     if name.endswith(MNE_SUFFIXES) or (name.endswith(_VAGUE_SUFFIXES) and not _is_plain_table(path)):

@@ -189,6 +189,17 @@ def test_epochs_take_their_labels_from_a_second_file(tmp_path, monkeypatch, sign
 
 
 @pytest.mark.parametrize(
+    ("shape", "labelled"), [((150, 3, 100), False), ((150, 3, 50), True), ((3, 150, 50), True)]
+)
+def test_there_may_be_more_trials_than_samples(tmp_path, shape, labelled):
+    np.save(tmp_path / "X.npy", np.random.default_rng(0).normal(0, 10, shape))
+    if labelled:
+        np.save(tmp_path / "y.npy", np.arange(150) % 2)
+    recording = read_recording(tmp_path / "X.npy", sfreq=100)
+    assert (len(recording.events), len(recording.channels)) == (150, 3)
+
+
+@pytest.mark.parametrize(
     "content",
     ["left\nright\nleft\n", "class\nleft\nright\nleft", "trial;label\n3;left\n1;left\n2;right\n"],
 )

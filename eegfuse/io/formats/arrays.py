@@ -33,6 +33,7 @@ _LABELS = (
     r"(train|test|true|ids?|codes?)?"
 )
 _ONSETS = r"(event|trial|cue|marker)?(onsets?|pos|positions?|latency|latencies|samples|starts?)|trials?"
+_FEWEST_SAMPLES = 100  # that an epoch is likely to have
 _TIMES = r"times?|t|timestamps?"
 _OWNERS = {"subject": r"(subject|subj|participant|patient)s?(ids?)?", "session": r"sessions?(ids?)?"}
 
@@ -46,10 +47,13 @@ class _Signal(NamedTuple):
     find: Callable[..., Any]  # looks up another variable by a pattern of names and a test
 
 
-def read_arrays(path: Path, options: ReadOptions) -> UncheckedRecording:
+def read_arrays(path: Path, options: ReadOptions, n_labels: int) -> UncheckedRecording:
+    """`n_labels` are in a second file, and tell which axis counts the trials."""
     notes: list[str] = []
     arrays = _load(path, notes)
-    parts = [_read(name, arrays, _is_matlab(path), options) for name in _signal_names(arrays, options)]
+    parts = [
+        _read(name, arrays, _is_matlab(path), options, n_labels) for name in _signal_names(arrays, options)
+    ]
     unchecked = join(parts) if len(parts) > 1 else parts[0]
     unchecked.notes += notes
     device = devices.by_names(map(_key, arrays), len(unchecked.channels))
@@ -178,7 +182,7 @@ def _companion(arrays: Arrays, signal: str, pattern: str, fits: Callable[[np.nda
     return arrays[found[0]] if found else None
 
 
-def _read(name: str, arrays: Arrays, matlab: bool, options: ReadOptions) -> UncheckedRecording:
+def _read(name: str, arrays: Arrays, matlab: bool, options: ReadOptions, n_labels: int) -> UncheckedRecording:
     data, unused, notes = arrays[name], dict(arrays), list[str]()
 
     def find(pattern: str, fits: Callable[[np.ndarray], bool]) -> Any:
@@ -190,7 +194,7 @@ def _read(name: str, arrays: Arrays, matlab: bool, options: ReadOptions) -> Unch
     unused = {key: array for key, array in unused.items() if array is not names}
     label_names = re.escape(_key(options.label_column)) if options.label_column else _LABELS
     labels = find(label_names, lambda array: _label_count(array) in data.shape)
-    axes = options.axes or _guess_axes(data.shape, names, labels if data.ndim == 3 else None, matlab)
+    axes = options.axes or _guess_axes(data.shape, names, n_labels if labels is None else len(labels), matlab)
     if len(axes) != data.ndim:
         raise InputError(f"--axes names {len(axes)} axes, but {name} has the shape {data.shape}.")
     sizes = ", ".join(f"{size:,} {axis}" for size, axis in zip(data.shape, axes, strict=True))
@@ -232,13 +236,15 @@ def _label_count(array: np.ndarray) -> int:
     return len(array) if array.ndim in (1, 2) else -1
 
 
-def _guess_axes(shape: tuple[int, ...], names: Any, labels: Any, matlab: bool) -> list[str]:
+def _guess_axes(shape: tuple[int, ...], names: Any, n_labels: int, matlab: bool) -> list[str]:
     """Labels count the trials and names the channels; otherwise samples outnumber channels."""
     free = list(range(len(shape)))
     axes = ["samples"] * len(shape)
     if len(shape) == 3:
         usual = [2, 0, 1] if matlab else free
-        fitting = [axis for axis in usual if labels is None or shape[axis] == len(labels)]
+        fitting = [axis for axis in usual if shape[axis] == n_labels]
+        like_mne = not matlab and shape[1] == min(shape) and shape[2] >= _FEWEST_SAMPLES
+        fitting = fitting or ([0] if like_mne else usual)
         trials = next((axis for axis in fitting if shape[axis] < max(shape)), fitting[0])
         axes[trials] = "trials"
         free = [axis for axis in free if axis != trials]
