@@ -25,7 +25,7 @@ def default_cache_dir() -> Path:
 
 def sha256_of(file: Path | IO[bytes]) -> str:
     with file.open("rb") if isinstance(file, Path) else nullcontext(file) as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 @contextmanager

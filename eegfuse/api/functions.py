@@ -70,7 +70,7 @@ class Functions:
         """
         none = np.zeros(0, int)
         bits = np.array(Lane(fold, seed, none, none, none, none).identity, np.uint32)
-        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.asarray(bits), impl="threefry2x32")
         return jax.random.fold_in(key, 0), key
 
     def init(self, key: PRNGKeyArray, inputs: Batch) -> Variables:
@@ -99,14 +99,13 @@ class Functions:
         Returns:
             The variables with their collection `fitted` filled in.
         """
-        groups = np.zeros(len(inputs), int) if groups is None else groups
         if solver := self.method.solver(self.layout):
             lane = self._lane(self.keys()[1], inputs, labels, groups)
             return jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32))
         if "fitted" not in variables:
             return variables
         fitted = self.method.fitted(
-            variables, np.asarray(inputs), np.asarray(labels), _numbered(groups), self.layout
+            variables, np.asarray(inputs), np.asarray(labels), _numbered(groups, len(inputs)), self.layout
         )
         return jax.tree.map(
             lambda old, new: jnp.asarray(new, old.dtype).reshape(old.shape), variables, fitted
@@ -142,7 +141,6 @@ class Functions:
         for name in (name for name in traced if not getattr(self.method, name)):
             if with_settings(self.method, {name: 0.1}, "").static() != self.method.static():
                 raise InputError(f"To vary {name}, switch it on first, with settings={{'{name}': 0.1}}.")
-        groups = np.zeros(len(inputs), int) if groups is None else groups
         lane = self._lane(key, inputs, labels, groups)._replace(
             **{k: jnp.float32(v) for k, v in traced.items()}
         )
@@ -163,6 +161,7 @@ class Functions:
 
     def _lane(self, key: PRNGKeyArray, inputs: Any, labels: Any, groups: Any) -> LaneInputs:
         """The engine's own index arrays. They are made on the host, by a callback if anything is traced."""
+        groups = np.zeros(len(inputs), int) if groups is None else groups
         for name, values in (("labels", labels), ("groups", groups)):
             if np.shape(values) != (len(inputs),):
                 raise InputError(
@@ -173,7 +172,7 @@ class Functions:
         def on_host(bits: Any, labels: Any, groups: Any) -> LaneInputs:
             first, second = np.asarray(bits).tolist()
             lane = _KeyedLane(
-                "", 0, rows, np.asarray(labels), _numbered(groups), rows[:0], bits=(first, second)
+                "", 0, rows, np.asarray(labels), _numbered(groups, len(rows)), rows[:0], bits=(first, second)
             )
             return lane_inputs(lane, self.method)
 
@@ -189,8 +188,8 @@ class Functions:
         )
 
 
-def _numbered(groups: Any) -> np.ndarray:
-    return np.unique(np.asarray(groups), return_inverse=True)[1]
+def _numbered(groups: Any, count: int) -> np.ndarray:
+    return np.zeros(count, int) if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
 
 
 def pure(
