@@ -1,8 +1,8 @@
 """Where lanes are kept: in memory, or in a folder each, as checkpoints that appear whole or not at all.
 
-The checkpoints are Orbax's, except from the other processes of a run that has several. Orbax takes host
-arrays to be the same in all processes, and silently writes none but those of process 0. The others use
-Flax's msgpack.
+The checkpoints are Orbax's, with two exceptions that use Flax's msgpack. Orbax takes host arrays to be the
+same in all processes, and silently writes none but those of process 0. And it takes as long to save a small
+lane as a round of halving takes to train it.
 """
 
 import shutil
@@ -35,6 +35,7 @@ class FolderStore:
 
     def __init__(self, folders: Mapping[Lane, Path], until: float = 1.0) -> None:
         self.folders, self._pause = folders, f"paused-{until:g}.json"
+        self._orbax = until == 1 and jax.process_index() == 0
 
     def is_finished(self, lane: Lane) -> bool:
         return (self.folders[lane] / _FINAL).is_dir() or (self.folders[lane] / self._pause).is_file()
@@ -64,12 +65,15 @@ class FolderStore:
         record = dict(vars(snapshot))
         arrays = {name: record.pop(name) for name in ("variables", "state")}
         _replace_all(
-            self.folders[lane] / f"stage-{snapshot.stage:02}-epoch-{snapshot.epoch:07}", arrays, record
+            self.folders[lane] / f"stage-{snapshot.stage:02}-epoch-{snapshot.epoch:07}",
+            arrays,
+            record,
+            self._orbax,
         )
 
     def save_result(self, lane: Lane, result: LaneResult) -> None:
         record = result._asdict()
-        _replace_all(self.folders[lane] / _FINAL, {"variables": record.pop("variables")}, record)
+        _replace_all(self.folders[lane] / _FINAL, {"variables": record.pop("variables")}, record, self._orbax)
 
     def save_pause(self, lane: Lane, result: LaneResult) -> None:
         record = result._asdict()
@@ -125,14 +129,14 @@ def load_variables(lane_folder: Path) -> Variables:
     return _restore(lane_folder / _FINAL)["variables"]
 
 
-def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any]) -> None:
+def _replace_all(target: Path, arrays: dict[str, Any], record: dict[str, Any], orbax: bool) -> None:
     """Writes a checkpoint, and only then removes the lane's earlier ones."""
     if target.exists():
         return
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}")
     write_json(partial / _RECORD, _as_lists(record))
     try:
-        if jax.process_index() == 0:
+        if orbax:
             with _ORBAX_LOCK:
                 _checkpointer().save((partial / "arrays").resolve(), arrays)
         else:
