@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from eegfuse.api.preparation import DEFAULT_MODEL, EvaluationOptions, Options, job_of, method_of, whole
+from eegfuse.api.preparation import EvaluationOptions, Options, job_of, whole
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder, Probabilities
 from eegfuse.decoding.loading import SIMULATED
@@ -24,8 +24,6 @@ from eegfuse.training.runtime.engine import train_lanes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["DEFAULT_MODEL", "Evaluation", "Search", "evaluate", "method_of", "sweep", "train"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +171,7 @@ def train(data: Any, labels: Any = None, *, seed: int = 0, **options: Unpack[Opt
         job.classes,
         job.form or Form(layout.channels, layout.sfreq, preprocessing.window[0], layout.n_samples),
         experiment.align,
+        dataset=None if job.form else corpus.name,
         notes=trials.notes + (SIMULATED,) * corpus.simulated,
     )
 

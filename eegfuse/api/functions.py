@@ -86,7 +86,12 @@ class Functions:
         return dict(self.method.model(self.layout).init(key, inputs[:1]))
 
     def calibrate(
-        self, variables: Variables, inputs: Inputs, labels: Labels, groups: Labels | None = None
+        self,
+        variables: Variables,
+        inputs: Inputs,
+        labels: Labels,
+        groups: Labels | None = None,
+        ages: Labels | None = None,
     ) -> Variables:
         """Sets what is fitted in closed form, such as scales and CSP.
 
@@ -95,12 +100,14 @@ class Functions:
             inputs: training trials only. They may be traced only for the model `eegfuse`.
             labels: each trial's position in `classes`.
             groups: as for `fit`.
+            ages: for one subject's trials, how many sessions before the last each was recorded. The model
+                `eegfuse` gives recent sessions more weight.
 
         Returns:
             The variables with their collection `fitted` filled in.
         """
         if solver := self.method.solver(self.layout):
-            lane = self._lane(self.keys()[1], inputs, labels, groups)
+            lane = self._lane(self.keys()[1], inputs, labels, groups, ages)
             return jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32))
         if "fitted" not in variables:
             return variables
@@ -159,28 +166,33 @@ class Functions:
         output: Any = self.method.model(self.layout).apply(variables, inputs)
         return probabilities(output)
 
-    def _lane(self, key: PRNGKeyArray, inputs: Any, labels: Any, groups: Any) -> LaneInputs:
+    def _lane(self, key: PRNGKeyArray, inputs: Any, labels: Any, groups: Any, ages: Any = None) -> LaneInputs:
         """The engine's own index arrays. They are made on the host, by a callback if anything is traced."""
-        groups = np.zeros(len(inputs), int) if groups is None else groups
-        for name, values in (("labels", labels), ("groups", groups)):
+        groups, ages = (np.zeros(len(inputs), int) if each is None else each for each in (groups, ages))
+        for name, values in (("labels", labels), ("groups", groups), ("ages", ages)):
             if np.shape(values) != (len(inputs),):
                 raise InputError(
                     f"Expected {name} of shape ({len(inputs)},), one for each trial, got {np.shape(values)}."
                 )
         rows = np.arange(len(labels))
 
-        def on_host(bits: Any, labels: Any, groups: Any) -> LaneInputs:
+        def on_host(bits: Any, labels: Any, groups: Any, ages: Any) -> LaneInputs:
             first, second = np.asarray(bits).tolist()
             lane = _KeyedLane(
                 "", 0, rows, np.asarray(labels), _numbered(groups, len(rows)), rows[:0], bits=(first, second)
             )
-            return lane_inputs(lane, self.method)
+            return lane_inputs(replace(lane, ages=np.asarray(ages)), self.method)
 
         bits = jax.random.key_data(key)
-        arguments = (bits if bits.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32), labels, groups)
+        arguments = (
+            bits if bits.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32),
+            labels,
+            groups,
+            ages,
+        )
         if not any(isinstance(each, jax.core.Tracer) for each in arguments):
             return jax.tree.map(jnp.asarray, on_host(*arguments))
-        like = on_host((0, 0), 0 * rows, 0 * rows)
+        like = on_host((0, 0), *[0 * rows] * 3)
         drawn = jax.pure_callback(on_host, like, *arguments, vmap_method="sequential")
         # What no argument decides stays a constant, so that `vmap` needs no mask for it.
         return drawn._replace(

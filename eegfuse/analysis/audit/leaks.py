@@ -13,7 +13,7 @@ from eegfuse.data.trials import Trials
 from eegfuse.evaluation.experiment import folds_of
 from eegfuse.evaluation.protocols import Fold
 from eegfuse.runs.folder import Run
-from eegfuse.signal.epoching import cut_trials, split_into_windows
+from eegfuse.signal.epoching import cues_of, cut_trials, split_into_windows
 
 _BAND = (2.0, 45.0)  # Hz: above drifts, below mains hum
 _MOST_COEFFICIENTS = 1024
@@ -34,7 +34,7 @@ def find_leaks(run: Run, corpus: Corpus) -> Leaks:
     # Unfiltered, because a filter mixes a copy with whatever lies around it.
     raw = replace(run.preprocessing, bands=(), notch=0.0, standardise=False)
     trials, pieces = cut_trials(corpus, raw), 1
-    starts, blocks = _cue_times(corpus, trials), class_blocks(trials)
+    starts, blocks = _cue_times(corpus, trials, raw.window), class_blocks(trials)
     if run.experiment.protocol == "pooled_windows":
         pieces = trials.signal.shape[2] // run.layout.n_samples
         trials, starts = split_into_windows(trials, run.layout.n_samples), np.repeat(starts, pieces)
@@ -101,17 +101,14 @@ def _fingerprints(
     return phases / np.maximum(np.linalg.norm(phases, axis=1, keepdims=True), 1e-20)
 
 
-def _cue_times(corpus: Corpus, trials: Trials) -> Float[np.ndarray, " trials"]:
+def _cue_times(corpus: Corpus, trials: Trials, window: tuple[float, float]) -> Float[np.ndarray, " trials"]:
     """Seconds on one clock, on which recordings lie far apart."""
     times: dict[tuple[str, int], float] = {}
     counts: Counter[str] = Counter()
     for number, recording in enumerate(corpus.read()):
-        for event in recording.events:
-            if event.name in corpus.classes:
-                times[recording.subject, counts[recording.subject]] = (
-                    number * 1e6 + event.sample / recording.sfreq
-                )
-                counts[recording.subject] += 1
+        for cue in cues_of(recording, corpus.classes, window):
+            times[recording.subject, counts[recording.subject]] = number * 1e6 + cue.sample / recording.sfreq
+            counts[recording.subject] += 1
     return np.array(
         [times[key] for key in zip(trials.subjects.tolist(), trials.numbers.tolist(), strict=True)]
     )
