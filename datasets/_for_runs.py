@@ -26,6 +26,8 @@ def capped_for_demo(chosen: Experiment, dataset: str) -> Experiment:
     cropped = hasattr(chosen.method(), "crops_per_epoch")
     if dataset == "demo" and chosen.epochs is None and "epochs" not in chosen.settings:
         capped = replace(chosen, epochs=_DEMO_CROPPED_EPOCHS if cropped else _DEMO_EPOCHS)
+        if hasattr(chosen.method(), "joint_epochs") and not chosen.settings:  # it doubles the compiling
+            capped = replace(capped, settings={"joint_epochs": 0})
         return chosen if capped.method() == chosen.method() else capped
     return chosen
 

@@ -158,9 +158,6 @@ class _Fused(_Amin):
             )
         return super().branch(blocks, layout).clone(band=band)
 
-    def branch_names(self) -> tuple[str, ...]:
-        return tuple(f"cnn{blocks}" for blocks in self.branches)
-
     def parts(self, layout: Layout, margin: int = 0) -> tuple[int, dict[str, Model], int]:
         """The arguments that the fusion models share."""
         if 0 < self.joined < layout.n_classes:

@@ -35,6 +35,7 @@ class DAECNN(Method):
     epochs: int = 15
     epoch_steps: int = 20
     schedule: Literal["constant", "cosine"] = "cosine"
+    shift: float = 0.5
 
     electrodes: Literal["pairs", "all"] = "pairs"
     vae: bool = True
@@ -43,7 +44,7 @@ class DAECNN(Method):
     dae: bool = True
 
     wavelet: str = "db4"
-    dwt_from: float = 16.0  # Hz; the transform cuts at the nearest halving of the rate
+    dwt_from: float = 8.0  # Hz; the transform cuts at the nearest halving of the rate
     patch: int = 32  # samples that the autoencoders see at once
     code: int = 30  # for each patch, which makes 480 of 512 samples where the paper has 488
     autoencoder_hidden: int = 64
@@ -52,10 +53,9 @@ class DAECNN(Method):
     vae_noise: float = 0.1  # as a share of a channel's size
     hidden: int = 200
 
-    takes_waveforms: ClassVar[bool] = False
     paper_recipe: ClassVar[Mapping[str, Any]] = {
         "learning_rate": 1e-5, "dropout": 0.0, "batch_size": 64, "epochs": 100, "epoch_steps": 0,
-        "schedule": "constant", "dwt_from": 16.0,
+        "schedule": "constant", "dwt_from": 16.0, "shift": 0.0,
     }  # fmt: skip
 
     def __post_init__(self) -> None:
@@ -101,6 +101,8 @@ class DAECNN(Method):
         if model.dae:
             stages.append(replace(self._autoencoder_stage("dae", model.dae, layout), frozen=cleaned))
         cnn = self.stage("cnn", model.cnn(len(layout.channels)), layout)
+        if cnn.sampler.augmentation.changes_inputs:  # so the autoencoders must see every batch anew
+            return (*stages, replace(cnn, model=model, trainable=("cnn",)))
         sampler = replace(cnn.sampler, crop=1, draws=len(self._groups(layout.channels)))
         return (*stages, replace(cnn, scope=("cnn",), frozen=views, sampler=sampler))
 

@@ -151,10 +151,6 @@ class Method:
         """The variables that a lane starts from after pretraining."""
         return transfer(source, source_layout, fresh, layout)
 
-    def branch_names(self) -> tuple[str, ...]:
-        """The keys of the model's `Output.branch_logits`."""
-        return ()
-
     def pooled_window(self, layout: Layout) -> int:
         """The samples in each piece that `pooled_windows` cuts a trial into."""
         return layout.n_samples // 8

@@ -193,6 +193,16 @@ def test_the_joint_stage_trains_the_branches_through_their_own_losses_or_the_joi
     assert np.any(trained["params"]["joining"]["linear"]["kernel"]) != weigh
 
 
+def test_the_untied_stage_frees_the_dense_layer_and_goes_on_learning():
+    method = create("cnn1", {key: SMALL[key] for key in ("crop", "first_kernels", "filters", "hidden")})
+    (signal, labels), branch = rhythms(64, SHORT, 2), method.model(SHORT)
+    tied = branch.untie(branch.tie(fresh(method)))
+    trained = after([stage_called("untied", method)], method, tied, lane_of(labels, 64), signal)
+    kernel = trained["params"]["dense"]["kernel"].reshape(branch.dense_times, -1)
+    assert np.ptp(kernel, axis=0).mean() > 1e-4
+    assert np.mean(quick_jit(branch.apply)(trained, signal).logits.argmax(axis=1) == labels) > 0.8
+
+
 def test_cross_encoding_reconstructs_the_class_and_not_the_trial():
     method, labels = create("ccnn", SMALL | {"code": 6, "learning_rate": 0.02}), np.arange(400) % 2
     means = np.float32(np.eye(2)[labels].repeat(4, axis=1)[..., None] * 2)

@@ -9,6 +9,7 @@ import pytest
 
 from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of, prepare_data
+from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.methods.registry import METHODS
 from eegfuse.runs import checkpoints
 from eegfuse.training.runtime.engine import programs_of, train_into, train_lanes
@@ -23,27 +24,30 @@ TRIALS = 45  # in each of two sessions
 SHUFFLES = 3
 
 _BRIEF = {"epochs": 12, "batch_size": 16, "learning_rate": 0.01, "dropout": 0.1, "patience": 0}
-_AMIN = _BRIEF | {"filters": (4, 4, 4, 4, 4), "hidden": 8, "epoch_steps": 0}
-_FUSED = _AMIN | {"resample": 0, "crop": 160, "branches": (1, 2), "head_epochs": 20}
+_BRIEF |= {"epoch_steps": 0}
+_AMIN = _BRIEF | {"filters": (4, 4, 4, 4, 4), "hidden": 8}
+_FUSED = _AMIN | {"resample": 0, "crop": 160, "branches": (1, 2), "joined": 8}
 _ROOTS = _BRIEF | {"crop": 160, "filters": (2, 2), "kernels": (8, 16)}
 _ROOTS |= {"separable_filters": (4, 4), "separable_kernels": (4, 8)}
 _ECHTIOUI = _BRIEF | {"filters": (8, 8, 8), "pairs": 1}
 # A method that is missing here runs with its defaults.
 SHRUNKEN = {
-    **{f"cnn{blocks}": _AMIN for blocks in range(1, 6)},
+    **{f"cnn{blocks}": _AMIN | {"untied_epochs": 2 * (blocks == 1)} for blocks in range(1, 6)},
     "mcnn": _FUSED,
-    "ccnn": _FUSED | {"code": 8, "cross_encoding_epochs": 5},
+    "ccnn": _FUSED | {"branches": (1,), "joint_epochs": 0, "code": 8, "cross_encoding_epochs": 5},
     "eegnet_fusion": _ROOTS,
     "eegnet_fusion_text": _ROOTS,
     "cnn_lstm_fusion": _ECHTIOUI | {"lstm": 4, "hidden": (16,)},
     "cnn_cnn_fusion": _ECHTIOUI,
-    "dae_cnn": _BRIEF | {"learning_rate": 1e-3, "autoencoder_epochs": 5, "hidden": 16},
+    "dae_cnn": _BRIEF | {"learning_rate": 1e-3, "autoencoder_epochs": 5, "shift": 0, "hidden": 16},
     "rms_tree": {"hidden": 8, "stack": 2},
     "eegnet": _BRIEF | {"filters": 2, "separable_filters": 4, "kernel": 16},
     "shallow": _BRIEF | {"resample": 0, "filters": 4, "kernel": 7},
     "deep": _BRIEF | {"resample": 0, "filters": (4, 4), "kernel": 5},
     "atcnet": _BRIEF | {"filters": 4, "kernels": (16, 4), "windows": 2},
 }
+# The others take a TPU's path. These share their layers with one of them.
+ON_A_GPU = {"cnn2", "ccnn", "eegnet_fusion_text", "cnn_cnn_fusion"}
 # Fitted to shuffled labels, its predictions move by 0.2 when the last bit of its input changes.
 CHAOTIC_ON_NOISE = {"dae_cnn"}
 
@@ -74,13 +78,14 @@ def with_shuffled_labels(lane, seed):
     return replace(lane, seed=seed, labels=labels)
 
 
-def accelerator_programs(programs, monkeypatch):
-    """Each stage's vmapped step and the prediction, lowered along the path that an accelerator takes."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def accelerator_programs(programs, platform):
+    """Each stage's vmapped step and the prediction, lowered along the path that `platform` takes."""
     arrangement = Arrangement("vmap", 2, tuple(jax.local_devices()[:1]))
     for name, number in [*(("advance", n) for n in range(len(programs.stages))), ("predict", 0)]:
-        jit, function, arguments = programs.program(name, number, arrangement)
-        yield jax.export.export(jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+        with traced_for(platform):
+            jit, function, arguments = programs.program(name, number, arrangement)
+            exported = jax.export.export(jit(function), platforms=["cuda", "tpu"])(*arguments)
+        yield exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -117,5 +122,8 @@ def test_contract(name, tmp_path, monkeypatch):
         if each is lane or name not in CHAOTIC_ON_NOISE:
             np.testing.assert_allclose(vmapped.probabilities, mapped.probabilities, atol=2e-3, err_msg="vmap")
 
-    for text in accelerator_programs(programs_of(method, data.layout, data.inputs, lanes), monkeypatch):
+    platform = "gpu" if name in ON_A_GPU else "tpu"
+    for text in accelerator_programs(
+        programs_of(method, data.layout, data.inputs, lanes, platform), platform
+    ):
         assert not re.search("callback|custom_call @(?!Sharding)", text)

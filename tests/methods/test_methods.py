@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from dataclasses import asdict
+from functools import partial
 
 import jax
 import numpy as np
@@ -23,9 +24,11 @@ from eegfuse.models.abdulkarim import NetworkTree, tree_sides
 from eegfuse.models.base import Output
 from eegfuse.models.echtioui import CNNCNNFusion
 from eegfuse.models.hwaidi import ViewCNN
+from eegfuse.training import fit
 from eegfuse.training.augmentation import Strengths
+from eegfuse.training.lanes import Lane, lane_inputs
 from eegfuse.training.sampling import Batch, Pool
-from eegfuse.training.stage import probabilities
+from eegfuse.training.stage import part_of, probabilities
 from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradients
 from tests.models.test_models import random_variables, step
 
@@ -169,7 +172,7 @@ def test_a_recording_that_is_flat_throughout_fits_finite_values(name):
 
 def test_dae_cnn_keeps_beta_and_gamma_against_the_common_average():
     layout = layout_of(MOTOR, samples=512)
-    model = create("dae_cnn").model(layout)
+    model = create("dae_cnn", {"recipe": "paper"}).model(layout)
     assert [tuple(MOTOR[index] for index in group) for group in model.groups] == list(PAIRS)
     slow, fast, common = (np.sin(2 * np.pi * hertz * np.arange(512) / 128) for hertz in (4, 30, 40))
     weights = np.arange(-9, 10)[:, None] / 9
@@ -190,9 +193,35 @@ def test_each_step_of_dae_cnn_can_be_switched_off(settings, stages, views):
     output, variables = traced(method, layout)
     assert [stage.name for stage in method.stages(layout)] == stages
     assert set(variables["params"]) == set(stages)
-    assert output.logits.shape == (2, views, 3)
+    assert output.features["views"].shape == (2, views, 3)
     signal = noise(2, 4, 100)
     assert np.array_equal(method.model(layout).fixed_steps(signal), signal) == ("dwt" in settings)
+
+
+@pytest.mark.parametrize("name", ["vae", "dae"])
+def test_each_autoencoders_stage_teaches_it_to_reconstruct(name):
+    layout, signal = layout_of(("C3", "C4"), samples=64), noise(32, 2, 64).cumsum(axis=2) / 5
+    method = create(
+        "dae_cnn",
+        {"vae": name == "vae", "dae": name == "dae", "dwt": False, "car": False, "autoencoder_epochs": 60},
+    )
+    stage = method.stages(layout)[0]
+    rows = np.arange(32)
+    lane = lane_inputs(Lane("fold", 0, rows, rows % 3, rows * 0, rows[:0]), method)
+    start = quick_jit(method.model(layout).init)(jax.random.key(0), signal)
+    trained = quick_jit(partial(fit.fit, [stage]))(start, lane, signal)
+    reconstruction = quick_jit(stage.model.apply)(part_of(trained, (name,)), signal).features[
+        "reconstruction"
+    ]
+    assert np.square(reconstruction - signal).mean() < 0.15 * np.square(signal).mean()
+
+
+def test_shifted_trials_pass_the_autoencoders_anew_and_train_the_cnn_alone():
+    stage, paper = (
+        create("dae_cnn", {"recipe": name}).stages(layout_of())[-1] for name in ("default", "paper")
+    )
+    assert stage.sampler.augmentation.shift and (stage.frozen, stage.trainable) == (None, ("cnn",))
+    assert paper.frozen and not paper.sampler.augmentation.changes_inputs
 
 
 def test_the_autoencoders_keep_their_rate_whatever_the_cnns():
@@ -221,8 +250,9 @@ def test_methods_adapt_to_other_shapes(name, layout):
     ("name", "settings", "minimum"),
     [
         ("cnn_cnn_fusion", {}, 16),
-        ("dae_cnn", {}, 32),
-        ("dae_cnn", {"vae": False, "dae": False}, 28),
+        ("dae_cnn", {"recipe": "paper"}, 32),
+        ("dae_cnn", {"recipe": "paper", "vae": False, "dae": False}, 28),
+        ("dae_cnn", {}, 56),
         ("rms_tree", {}, 132),
         ("mcnn", {"branches": "1"}, 500),
     ],

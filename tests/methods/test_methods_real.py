@@ -33,7 +33,7 @@ def test_the_slow_wave_tells_left_from_right_by_the_sign_that_the_rms_drops(real
 
 
 def test_beta_and_gamma_power_says_less_in_lone_pairs_than_in_all_of_them_at_once(real_data):
-    experiment = Experiment("dae_cnn", protocol="kfold", folds=3)
+    experiment = Experiment("dae_cnn", {"recipe": "paper"}, protocol="kfold", folds=3)
     data, folds = physionet(real_data, experiment, 5, task="imagined_four")
     power = np.log(experiment.method().model(data.layout).fixed_steps(data.inputs).var(axis=2))
     labels, correct = data.trials.labels, []
