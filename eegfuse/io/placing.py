@@ -12,9 +12,9 @@ from eegfuse.io import timing
 from eegfuse.io.columns import Column, Role
 from eegfuse.io.formats.arrays import as_column
 from eegfuse.io.markers import held_events
-from eegfuse.io.unchecked import SHORTEST_TRIAL, Mark, UncheckedRecording, trial_length
+from eegfuse.io.unchecked import HIDDEN_CUE, SHORTEST_TRIAL, Mark, UncheckedRecording, trial_length
 
-_GRAZ_CUES = ("769", "770", "771", "772", "783")  # the last hides its class
+_GRAZ_CUES = ("769", "770", "771", "772", HIDDEN_CUE)
 
 
 def at_onsets(

@@ -15,11 +15,12 @@ from eegfuse.io.columns import find_column
 from eegfuse.io.events_file import EventsFile
 from eegfuse.io.formats.arrays import ARRAY_SUFFIXES, read_arrays
 from eegfuse.io.formats.bci2000 import is_bci2000, read_bci2000
+from eegfuse.io.markers import merge_events
 from eegfuse.io.opened import opening, recording_opened_files
 from eegfuse.io.options import ReadOptions
 from eegfuse.io.sidecars import is_events_file, sidecars_in
 from eegfuse.io.text.exports import read_text_export
-from eegfuse.io.unchecked import NO_LABELS, Mark, Owner, UncheckedRecording
+from eegfuse.io.unchecked import HIDDEN_CUE, NO_LABELS, UNLABELLED_EPOCH, Mark, Owner, UncheckedRecording
 
 _RARER_SUFFIXES = (".ahdr", ".cnt", ".mff", ".cdt", ".nedf", ".nxe", ".lay", ".mefd")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set", ".gdf", ".bdf", ".edf", *_RARER_SUFFIXES)
@@ -116,20 +117,16 @@ def given_events(options: ReadOptions) -> EventsFile | None:
 
 def read_file(path: Path, events: EventsFile | Path | None, options: ReadOptions) -> Contents:
     """`events` is the file of --events_file, or the path of one that lies beside the recording."""
-    listed = events if isinstance(events, EventsFile) else None
     with recording_opened_files() as files:
-        if isinstance(events, Path):
-            with blaming(events):
-                listed = EventsFile(events, options)
-            # A label column is looked for in the events file first.
-            if options.label_column and not find_column(listed.columns, options.label_column):
-                listed = None
+        listed = _beside(events, options) if isinstance(events, Path) else events
         with blaming(path):
             own = replace(options, label_column=None) if listed else options
             unchecked, flags = _read_any(path, own, listed.n_rows if listed else 0)
         if listed:
             with blaming(listed.path):
                 _use_events_file(unchecked, listed, path, given=bool(options.events_file))
+        elif isinstance(events, Path):
+            unchecked.notes.append(f"{events.name} was not used; --events_file insists on it.")
     with blaming(path):
         recording, marks = checked(unchecked, options)
     clock = unchecked.clock
@@ -178,25 +175,41 @@ def blaming(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _beside(path: Path, options: ReadOptions) -> EventsFile | None:
+    """None if the file is not of labels after all, or lacks the label column that the user named."""
+    try:
+        with blaming(path):
+            listed = EventsFile(path, options)
+    except InputError:
+        if is_events_file(path):
+            raise
+        return None
+    return listed if not options.label_column or find_column(listed.columns, options.label_column) else None
+
+
 def _use_events_file(unchecked: UncheckedRecording, listed: EventsFile, path: Path, *, given: bool) -> None:
-    name = listed.path.name
+    name, own = listed.path.name, unchecked.events
+    is_guess = not (given or is_events_file(listed.path))  # only its name suggests that it has labels
     try:
         events = listed.events(unchecked, path)
     except InputError as error:
-        if given or is_events_file(listed.path):
+        if not is_guess:
             raise
-        unchecked.notes.append(f"{name} was not used. {error}")  # only its name suggested that it has labels
+        unchecked.notes.append(f"{name} was not used. {error}")
         return
     if not events and given:
         raise InputError("It lists no events: it needs a row for each, with a label.")
     if not events:
         unchecked.notes.append(f"{name} lists no events.")
         return
-    replaced = f", in place of the recording's own {len(unchecked.events)}" if unchecked.events else ""
-    notes = [note for note in unchecked.notes if not note.startswith(("Events come from", NO_LABELS))]
+    kept = [event for event in own if is_guess and event.name not in (UNLABELLED_EPOCH, HIDDEN_CUE)]
+    outdated = (NO_LABELS,) if kept else (NO_LABELS, "Events come from")
+    notes = [note for note in unchecked.notes if not note.startswith(outdated)]
+    replaced = f", in place of {len(own) - len(kept)} of the recording's own" if len(kept) < len(own) else ""
     unchecked.notes = [*notes, *listed.notes, f"Events come from {name}{replaced}."]
-    flagged = {event.sample for event in unchecked.events if event.flagged}
-    unchecked.events = [event._replace(flagged=event.sample in flagged) for event in events]
+    flagged = {event.sample for event in own if event.flagged}
+    events = [event._replace(flagged=event.sample in flagged) for event in events]
+    unchecked.events = merge_events([("", kept), (listed.path.stem, events)], unchecked.notes)
 
 
 def main_file(path: Path) -> Path:

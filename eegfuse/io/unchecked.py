@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from eegfuse.data.notes import listing  # noqa: F401
 from eegfuse.errors import InputError
 from eegfuse.io.columns import Column
 from eegfuse.io.options import MICROVOLTS_IN, check_size
 
 UNLABELLED_EPOCH = "epoch"
+HIDDEN_CUE = "783"  # GDF's code for a cue whose class is withheld
 NO_LABELS = (
     "Its epochs have no labels: name their variable with --label_column, or their file with --events_file."
 )

@@ -232,6 +232,10 @@ def test_a_mat_file_of_true_labels_is_found_beside_its_recording(tmp_path):
     savemat(tmp_path / "B01E_labels.mat", {"classlabel": np.array([[2], [1]], np.uint8)})
     path = write_edf(tmp_path / "B01E.edf", [(3, 0, "783"), (9, 0, "783")])
     assert cues(read_recording(path)) == [(300, "2"), (900, "1")]
+    write_edf(path, [(3, 0, "770"), (9, 0, "769")])
+    assert cues(read_recording(path)) == [(300, "2"), (300, "770"), (900, "1"), (900, "769")]
+    savemat(tmp_path / "B01E_labels.mat", {"electrodes": [1, 2, 3], "positions": [4, 5, 6]})
+    assert cues(read_recording(path)) == [(300, "770"), (900, "769")]
 
 
 def test_one_table_labels_the_trials_of_a_whole_study(tmp_path):
