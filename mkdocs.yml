@@ -2,7 +2,7 @@ site_name: eegfuse
 site_description: Motor-imagery EEG decoding in JAX
 use_directory_urls: false # the site also opens from a folder
 exclude_docs: |
-  _site.py
+  _*.py
   __pycache__/
 hooks: [docs/_site.py]
 
@@ -57,6 +57,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            extensions: [docs/_flax_fields.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -52,7 +52,7 @@ def check(
         raise InputError("The check needs the CPU too. Add it to JAX_PLATFORMS, as in cuda,cpu.") from error
     with traced_for("cpu"):
         expected = _computed(model, results[0].variables, batch, cpu)
-    errors = []
+    errors: list[float] = []
     for precision in ("highest", None):
         with jax.default_matmul_precision(precision):
             errors += map(

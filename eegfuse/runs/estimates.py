@@ -49,7 +49,7 @@ def estimate(
     for number, stage in enumerate(programs.stages):
         found = operations(programs.compiled("advance", number, arrangement).as_text())
         needed = [
-            programs.needed_bytes(*each, arrangement)
+            programs.needed_bytes(arrangement, each)
             for each in programs.names()
             if each in (("advance", number), ("freeze", number))
         ]

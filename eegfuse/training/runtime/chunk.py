@@ -111,7 +111,7 @@ class Chunk:
             self._wait_for_saving()
         self._close_stage(number, state, active)
         del state
-        paused = [self.lanes[at] for at in np.flatnonzero(unfinished & ~active)]
+        paused = list(compress(self.lanes, unfinished & ~active))
         return paused + (self._narrowed(active)._run_stage(number) if active.any() else [])
 
     def _train(self, number: int) -> tuple[fit.StageState, np.ndarray]:

@@ -59,8 +59,8 @@ class SharedTrials:
 
 def _trial_by_trial(sharding: jax.sharding.Sharding) -> Any:
     """A TPU orders an array's axes to pad it least. Every call would then copy all trials."""
-    on_tpu = next(iter(sharding.device_set)).platform == "tpu"
-    return Format(Layout((0, 1, 2)), sharding) if on_tpu else sharding
+    device: Any = next(iter(sharding.device_set))
+    return Format(Layout((0, 1, 2)), sharding) if device.platform == "tpu" else sharding
 
 
 @lru_cache(maxsize=8)  # so that fits of one shape compile them once

@@ -85,9 +85,8 @@ class Programs:
         self.solver, self._target = method.solver(layout), traced_for.value
         index, count, rate = _shaped(sizes.train), _shaped(), _shaped(dtype=np.float32)
         seed = _shaped(2, dtype=np.uint32)
-        self._lane = fit.LaneInputs(
-            index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS), index
-        )  # type: ignore[arg-type]
+        fields: Any = (index, index, index, count, count, seed, *[rate] * len(TRACED_SETTINGS), index)
+        self._lane = fit.LaneInputs(*fields)
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self.initialise = quick_jit(partial(fit.initialise, self.model, trial_shape=sizes.signal[1:]))
         self.variables = jax.eval_shape(self.initialise, self._lane)
@@ -157,8 +156,9 @@ class Programs:
         wanted += [("freeze", number) for number, stage in enumerate(self.stages) if stage.frozen]
         return [*wanted, *[("solve", 0)] * bool(self.solver), ("predict", 0)]
 
-    def needed_bytes(self, name: str, number: int, arrangement: Arrangement) -> int:
+    def needed_bytes(self, arrangement: Arrangement, program: tuple[str, int]) -> int:
         """What a program needs on one device beside the shared signal, by the compiler's memory analysis."""
+        name, number = program
         memory = self.compiled(name, number, arrangement).memory_analysis()
         if memory is None:
             return 0
@@ -171,9 +171,7 @@ class Programs:
         on_cpu = arrangement.devices[0].platform == "cpu"
         held = on_cpu * tree_bytes(self.variables) * arrangement.width // len(arrangement.devices)
         with ThreadPoolExecutor(_COMPILING_THREADS) as pool:
-            return held + max(
-                pool.map(lambda program: self.needed_bytes(*program, arrangement), self.names())
-            )
+            return held + max(pool.map(partial(self.needed_bytes, arrangement), self.names()))
 
 
 @lru_cache(maxsize=8)
