@@ -49,7 +49,7 @@ def our_decoder(seconds: float) -> Decoder:
         sfreq=_SFREQ,
         seconds=seconds,
         classes=classes,
-        settings={"causal": True},
+        settings={"causal": True, "crop": _CROP},
     )
     form = Form(_CHANNELS, _SFREQ, 0.0, functions.layout.n_samples)
     variables = jax.jit(functions.init)(jax.random.key(0), np.zeros((1, len(_CHANNELS), form.n_samples), "f"))

@@ -88,6 +88,7 @@ def _estimate(model: str, target: str) -> None:
     TARGETS[target].devices(_CHIPS.value)  # a missing compiler is reported before any download
     workspace = _execution_flags.workspace()
     jax.config.update("jax_enable_compilation_cache", False)  # it could not load these programs again
+    jax.config.update("jax_include_full_tracebacks_in_locations", True)  # or the loops lose their names
     method, data, lanes, title = _job(model, workspace)
     workspace.say(f"Compiling for {target}, which can take a minute or two for each stage.")
     record = estimates.estimate(

@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -87,10 +87,10 @@ def write_stablehlo(path: Path, model: Model, variables: Variables, shape: tuple
 @contextmanager
 def _without_source_locations() -> Iterator[None]:
     """Keeps this machine's paths out of a file that is meant to be handed on."""
-    option = "jax_traceback_in_locations_limit"
-    before = getattr(jax.config, option)
-    jax.config.update(option, 0)
-    try:
+    # The limit holds for full tracebacks only.
+    options = {"jax_include_full_tracebacks_in_locations": True, "jax_traceback_in_locations_limit": 0}
+    with ExitStack() as restoring:
+        for name, value in options.items():
+            restoring.callback(jax.config.update, name, getattr(jax.config, name))
+            jax.config.update(name, value)
         yield
-    finally:
-        jax.config.update(option, before)

@@ -83,7 +83,9 @@ class RMSTree(_Abdulkarim):
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         stage = self.stage("", self.model(layout), layout)
         # Recombining with a segment for each place fills it from a random training trial of the class.
-        stacking = replace(stage.sampler.augmentation, recombine=float(self.stack > 1), segments=self.stack)
+        stacking = replace(
+            stage.sampler.augmentation, recombine=self.stack > 1, least_recombined=1.0, segments=self.stack
+        )
         stage = replace(
             stage,
             sampler=replace(stage.sampler, augmentation=stacking),

@@ -48,6 +48,11 @@ def estimate(
     stages = []
     for number, stage in enumerate(programs.stages):
         found = operations(programs.compiled("advance", number, arrangement).as_text())
+        if not any(each.loop == "steps" for each in found):
+            raise InputError(
+                f"The job compiles for {name}, but eegfuse cannot find the training step in what JAX "
+                f"{jax.__version__} made of it, and so has no estimate. Try JAX 0.10."
+            )
         needed = [
             programs.needed_bytes(arrangement, each)
             for each in programs.names()

@@ -49,6 +49,7 @@ class Strengths(NamedTuple):
 @dataclass(frozen=True)
 class Augmentation:
     recombine: bool = False
+    least_recombined: float = 0.0  # share of a batch, whatever the lane's strength
     segments: int = 8
     mirror: Mirror | None = None  # applied to half of a batch
     shift: bool = False

@@ -68,7 +68,8 @@ class Sampler:
     def draw(self, key: PRNGKeyArray, pool: Pool, positions: Positions, strengths: Strengths) -> Batch:
         crop_key, donor_key, augment_key, partner_key = jax.random.split(key, 4)
         if self.augmentation.recombine:
-            whole = self._recombined(donor_key, pool, positions, strengths.recombine)
+            share = jnp.maximum(strengths.recombine, self.augmentation.least_recombined)
+            whole = self._recombined(donor_key, pool, positions, share)
             inputs = self._crops(crop_key, whole, jnp.arange(len(positions)))
         else:
             inputs = self._crops(crop_key, pool.source, pool.rows[positions])

@@ -90,7 +90,8 @@ def test_a_second_process_in_a_folder_is_refused_and_harms_nothing(staged, undis
         time.sleep(0.05)
     second = launch("train", *flags)
     (tmp_path / "released").touch()
-    assert (second.code, second.err.split(" /")[0]) == (1, "Error: Another process is using")
+    assert second.code == 1
+    assert second.err.splitlines()[-1].startswith("Error: Another process is using")
     assert first.wait().code == 0
     assert (tmp_path / "run" / "predictions.csv").read_bytes() == undisturbed
 

@@ -10,7 +10,8 @@ from tests.decoding_tools import CHANNELS, CLASSES
 
 
 def test_reused_pieces_give_the_probabilities_of_whole_windows(monkeypatch):
-    one_branch = {"filters": 2, "kernels": 8, "separable_filters": 4, "separable_kernels": 4, "causal": True}
+    one_branch = {"filters": 2, "kernels": 8, "separable_filters": 4, "separable_kernels": 4}
+    one_branch |= {"crop": 80, "causal": True}
     f = eegfuse.pure(
         "eegnet_fusion", channels=CHANNELS, sfreq=160, seconds=2.1, classes=CLASSES, settings=one_branch
     )

@@ -194,7 +194,8 @@ def test_the_joint_stage_trains_the_branches_through_their_own_losses_or_the_joi
 
 
 def test_the_untied_stage_frees_the_dense_layer_and_goes_on_learning():
-    method = create("cnn1", {key: SMALL[key] for key in ("crop", "first_kernels", "filters", "hidden")})
+    sizes = {key: SMALL[key] for key in ("crop", "first_kernels", "filters", "hidden")}
+    method = create("cnn1", sizes | {"untied_epochs": 8})  # it starts from random weights here
     (signal, labels), branch = rhythms(64, SHORT, 2), method.model(SHORT)
     tied = branch.untie(branch.tie(fresh(method)))
     trained = after([stage_called("untied", method)], method, tied, lane_of(labels, 64), signal)

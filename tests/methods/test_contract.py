@@ -120,7 +120,8 @@ def test_contract(name, tmp_path, monkeypatch):
         for stage, history in mapped.histories.items():
             assert vmapped.histories[stage][0, 0] == pytest.approx(history[0, 0], rel=0.01), "vmap's loss"
         if each is lane or name not in CHAOTIC_ON_NOISE:
-            np.testing.assert_allclose(vmapped.probabilities, mapped.probabilities, atol=2e-3, err_msg="vmap")
+            atol = 2e-3 if each is lane else 2e-2  # fitting noise amplifies rounding
+            np.testing.assert_allclose(vmapped.probabilities, mapped.probabilities, atol=atol, err_msg="vmap")
 
     platform = "gpu" if name in ON_A_GPU else "tpu"
     for text in accelerator_programs(

@@ -173,7 +173,7 @@ def test_the_branches_that_hold_the_signal_decide(planted, useful):
     unseen, truth = simulated(2, 200, **{planted: 0.6})
     output = predict(fit(*simulated(1, 80, **{planted: 0.6})), unseen)
     sizes = {name.removesuffix("_logits"): np.std(logits) for name, logits in output.features.items()}
-    assert set(sizes) == set(METHOD.branch_names())
+    assert set(sizes) == {"1-7Hz", "7-14Hz", "14-30Hz", "slow", "onset"}
     assert accuracy(output.logits, truth) > 0.9
     assert max(sizes[name] for name in useful) > 4 * max(sizes[name] for name in sizes.keys() - useful)
 

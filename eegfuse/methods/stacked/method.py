@@ -11,7 +11,7 @@ from eegfuse.data.channels import mirrored
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.methods.stacked.descriptors import Band
-from eegfuse.methods.stacked.model import Stacked, band_name
+from eegfuse.methods.stacked.model import Stacked
 from eegfuse.methods.stacked.readouts import Shaping
 from eegfuse.methods.stacked.solver import Solver
 from eegfuse.models.base import Variables
@@ -85,11 +85,6 @@ class EEGFuse(Method):
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
-
-    def branch_names(self) -> tuple[str, ...]:
-        bands = [band_name(band) for band in (self._slow_band, *_pairs(self.bands)) if band]
-        waves = ["slow", *["onset"] * bool(self.onset)] if self.slow_rate else []
-        return tuple(dict.fromkeys(bands + waves))
 
     def solver(self, layout: Layout) -> Solver:
         model, mirror = self.model(layout), None

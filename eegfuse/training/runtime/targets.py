@@ -44,6 +44,7 @@ class _Tpu(Target):
         os.environ["TPU_SKIP_MDS_QUERY"] = "1"  # or libtpu asks a cloud's metadata service about its host
         os.environ["TPU_ACCELERATOR_TYPE"] = self.accelerator_type
         os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
+        os.environ.setdefault("ALLOW_MULTIPLE_LIBTPU_LOAD", "1")  # its lock guards chips, and this opens none
         os.environ.setdefault("TPU_LOG_DIR", "disabled")
         return topologies.get_topology_desc(self.topology, "tpu", chip_config_name=self.cores)
 
