@@ -36,6 +36,7 @@ class _Amin(Method):
     epoch_steps: int = 20
     schedule: Literal["constant", "cosine"] = "cosine"
     warmup: float = 0.05
+    mirror: bool | Literal["auto"] = "auto"
 
     scale_channels: bool = True
     crop: int = 500  # samples
@@ -53,7 +54,7 @@ class _Amin(Method):
     paper_recipe: ClassVar[Mapping[str, Any]] = {
         "scale_channels": False, "learning_rate": 1e-3, "dropout": 0.5,
         "batch_size": 64, "epochs": 800, "patience": 80, "epoch_steps": 0, "schedule": "constant",
-        "warmup": 0.0, "tie_dense": False, "later_rate": 1.0,
+        "warmup": 0.0, "mirror": False, "tie_dense": False, "later_rate": 1.0,
     }  # fmt: skip
 
     def __post_init__(self) -> None:

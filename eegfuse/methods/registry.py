@@ -80,10 +80,11 @@ def _converted(value: Any, kind: Any) -> Any:
         if options[-1] is not Ellipsis and len(items) != len(options):
             raise ValueError(f"{len(options)} values separated by commas")
         return tuple(_converted(item, options[0]) for item in items)
-    if kind is bool:
-        if str(value).lower() not in _BOOLEANS:
-            raise ValueError("true or false")
-        return _BOOLEANS[str(value).lower()]
+    if kind is bool or bool in options:
+        words = _BOOLEANS | ({} if kind is bool else {"auto": "auto"})
+        if str(value).lower() not in words:
+            raise ValueError("true or false" if kind is bool else "true, false or auto")
+        return words[str(value).lower()]
     return _number(value, kind) if kind in (int, float) else value
 
 

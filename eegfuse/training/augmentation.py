@@ -35,6 +35,13 @@ class Mirror:
             )
         return cls(tuple(mirrored(channels)), tuple(names.index(name) for name in swapped))
 
+    @classmethod
+    def if_paired(cls, channels: tuple[str, ...], classes: tuple[str, ...]) -> "Mirror | None":
+        try:
+            return cls.of(channels, classes)
+        except InputError:
+            return None
+
 
 class Strengths(NamedTuple):
     """How strongly a lane augments. They may be traced; `Augmentation` says which are compiled in."""

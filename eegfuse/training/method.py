@@ -61,7 +61,7 @@ class Method:
 
     recombine: float = 0.0
     segments: int = 8
-    mirror: bool = False
+    mirror: bool | Literal["auto"] = False  # "auto" mirrors if electrodes and classes come in pairs
     shift: float = 0.0  # seconds
     channel_dropout: float = 0.0
     mixup: float = 0.0
@@ -91,7 +91,7 @@ class Method:
                 raise InputError(f"{name} must be below 1, got {getattr(self, name)}.")
         if self.recombine > 1:
             raise InputError(f"recombine is a share of the batch, from 0 to 1, got {self.recombine}.")
-        if not self.takes_waveforms and (self.recombine or self.mirror or self.shift):
+        if not self.takes_waveforms and (self.recombine or self.mirror is True or self.shift):
             raise InputError(
                 "This method trains on features, which cannot be recombined, mirrored or shifted."
             )
@@ -186,7 +186,7 @@ class Method:
         augmentation = Augmentation(
             sfreq=layout.sfreq,
             segments=self.segments,
-            mirror=Mirror.of(layout.channels, layout.classes) if self.mirror else None,
+            mirror=self._mirror(layout),
             **{name: getattr(self, name) > 0 for name in _SWITCHED},
         )
         return Stage(
@@ -198,6 +198,11 @@ class Method:
             Optimiser(cosine=self.schedule == "cosine"),
             StopRule(self.epochs, self.patience),
         )
+
+    def _mirror(self, layout: Layout) -> Mirror | None:
+        if not (self.mirror and self.takes_waveforms):
+            return None
+        return (Mirror.if_paired if self.mirror == "auto" else Mirror.of)(layout.channels, layout.classes)
 
     def capped(self, epochs: int | None) -> Self:
         """With every setting whose name ends in `epochs` at most `epochs`."""

@@ -131,6 +131,21 @@ def test_a_step_takes_as_many_crops_as_leave_room_for_every_offset(name, stride,
     assert (stage.sampler.views, stage.sampler.crop) == (crops, 500 + (crops - 1) * stride)
 
 
+@pytest.mark.parametrize(
+    ("settings", "changes", "mirrors"),
+    [
+        ({}, {}, True),
+        ({"mirror": "AUTO"}, {"channels": ("C3", "Cz")}, False),
+        ({}, {"classes": ("feet", "tongue")}, False),
+        ({"mirror": "false"}, {}, False),
+        ({"recipe": "paper"}, {}, False),
+    ],
+)
+def test_trials_are_mirrored_where_electrodes_and_classes_come_in_pairs(settings, changes, mirrors):
+    (stage,) = create("cnn4", settings).stages(replace(LAYOUT, **changes))
+    assert bool(stage.sampler.augmentation.mirror) == mirrors
+
+
 def test_a_joining_layer_that_nothing_would_fit_is_refused():
     with pytest.raises(InputError, match="joining layer is fitted by"):
         create("mcnn", {"weigh_branches": False, "joint_epochs": 0})

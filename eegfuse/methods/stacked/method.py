@@ -30,7 +30,7 @@ class EEGFuse(Method):
     highpass: float = 0.0
     lowpass: float = 0.0
     epochs: int = 1
-    mirror: bool = True  # where electrodes and classes are named in left/right pairs
+    mirror: bool | Literal["auto"] = True  # where electrodes and classes are named in left/right pairs
 
     bands: tuple[float, ...] = (7.0, 14.0, 14.0, 30.0)  # the edges of each in turn, in Hz
     split_below: int = 16  # channels; with fewer each band is split in two, with under half in three
@@ -87,9 +87,8 @@ class EEGFuse(Method):
         return ()
 
     def solver(self, layout: Layout) -> Solver:
-        model, mirror = self.model(layout), None
-        with suppress(InputError):
-            mirror = Mirror.of(layout.channels, layout.classes) if self.mirror else None
+        model = self.model(layout)
+        mirror = Mirror.if_paired(layout.channels, layout.classes) if self.mirror else None
         kinds = tuple(kind for kind in self.rhythm_readouts if kind != "change" or model.n_windows > 1)
         shaping = Shaping(mirror, self.prior_trials, self.sharpen)
         return Solver(
