@@ -31,7 +31,8 @@ def read_with_cues(dataset: str | None, path: Path, **options: Any) -> tuple[Rec
     """
     if dataset == "bciiv2a" and re.match(r"A0[1-9][TE]", path.name, re.IGNORECASE):
         is_bnci = path.suffix.lower() == ".mat" and not options
-        recording = _joined_runs(path) if is_bnci else read_recording(path, **_label_file(path) | options)
+        options = _label_file(path) | options
+        recording = _joined_runs(path) if is_bnci else read_recording(path, **options)
         events = (event._replace(name=_2A_CODES.get(event.name, event.name)) for event in recording.events)
         return replace(recording, events=tuple(events)), _2A_CUES
     named = re.match(r"S\d{3}R(\d\d)", path.name, re.IGNORECASE)

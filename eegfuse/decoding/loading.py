@@ -83,7 +83,7 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
         preprocessing = replace(preprocessing, window=(start, start + layout.n_samples / layout.sfreq))
     notes = [f"This is the model of fold '{lane.fold}', seed {lane.seed}."]
     return Decoder(
-        run.experiment.model,
+        run.experiment.name,
         run.method,
         preprocessing,
         run.variables(lane),

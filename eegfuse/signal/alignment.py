@@ -1,6 +1,7 @@
 """Whitening, and Euclidean alignment (He and Wu 2020): each session is whitened by its own covariance."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import accumulate
 
 import numpy as np
@@ -27,7 +28,7 @@ def inverse_root(covariance: Covariance, tolerance: float = 1e-7) -> Whitener:
 
 
 def whitener(signal: Signals) -> Whitener:
-    return inverse_root(sum(map(covariances, signal)) / len(signal)).astype(np.float32)
+    return inverse_root(reduce(np.add, map(covariances, signal)) / len(signal)).astype(np.float32)
 
 
 def past_whiteners(signal: Signals) -> Float[np.ndarray, "trials channels channels"]:

@@ -215,4 +215,5 @@ class Method:
     def static(self) -> Self:
         """Equal for methods that differ in traced settings only, and so share their compiled programs."""
         traced: dict[str, Any] = dict.fromkeys(TRACED_SETTINGS, 0.0) | {"learning_rate": 1.0}
-        return replace(self, **traced | {name: 0.5 for name in _SWITCHED if getattr(self, name)})
+        traced |= {name: 0.5 for name in _SWITCHED if getattr(self, name)}
+        return replace(self, **traced)

@@ -51,7 +51,7 @@ def check_changes(paper: Paper, changes: Changes) -> None:
     jobs = paper.jobs()
     for key, value in changes.settings.items():
         if not any(key in vars(job.experiment.method()) for job in jobs):
-            create(jobs[0].experiment.model, {key: value})  # raises, with a hint
+            create(jobs[0].experiment.name, {key: value})  # raises, with a hint
     for job in jobs:
         try:
             adapted(job, changes).experiment.method()
@@ -107,7 +107,7 @@ def reproduce(
             workspace.say(f"Not run: {error}")
             outcomes[job.key] = Outcome(None, {"NOT RUN": f"Not run: {error}"})
         else:
-            outcomes[job.key] = Outcome(Scored(run, experiment.model), _marks(paper, job, ours, data))
+            outcomes[job.key] = Outcome(Scored(run, experiment.name), _marks(paper, job, ours, data))
     return outcomes
 
 
@@ -131,7 +131,7 @@ def _marks(paper: Paper, job: Job, ours: Job, data: Mapping[Dataset, Available])
     if ours.experiment.epochs is not None:
         marks["CAPPED"] = ""
     before, after = (
-        vars(create(e.model, e.settings)) | {flag: getattr(e, flag) for flag in _CHANGEABLE}
+        vars(create(e.name, e.settings)) | {flag: getattr(e, flag) for flag in _CHANGEABLE}
         for e in (job.experiment, ours.experiment)
     )
     if changed := [f"{k}={scores.setting_text(value)}" for k, value in after.items() if value != before[k]]:

@@ -42,7 +42,7 @@ class Stacked(Model):
                 own = self._branch(name, gain=(), weights=shape, contrasts=shape)
                 scores[name] = _read(self.limited(waves, own["gain"]), own)
         logits = sum(scores.values(), self.variable("fitted", "bias", jnp.zeros, self.n_classes).value)
-        shares = {name: scores[name] for name in ("slow", "onset") if name in scores}
+        shares: dict[str, Array] = {name: scores[name] for name in ("slow", "onset") if name in scores}
         for edges in self.edges:
             shares[band_name((edges[0], edges[-1]))] = reduce(
                 jnp.add, (scores[band_name(b)] for b in pairwise(edges))

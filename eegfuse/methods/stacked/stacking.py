@@ -75,7 +75,7 @@ def stack(
 ) -> tuple[Float[Array, " readouts"], Float[Array, " classes"]]:
     """The most probable positive weights and class biases. A few trials move them little from `expected`."""
     _, n_readouts, n_classes = scores.shape
-    precisions = np.repeat(np.float32([_WEIGHT_SPREAD, _BIAS_SPREAD]), [n_readouts, n_classes]) ** -2
+    precisions = np.repeat(np.array([_WEIGHT_SPREAD, _BIAS_SPREAD], "f"), [n_readouts, n_classes]) ** -2
     is_weight = np.arange(len(precisions)) < n_readouts
 
     def unfolded(point: Array) -> tuple[Array, Array]:
