@@ -66,7 +66,7 @@ class Engine:
         self._advance = programs.compiled("advance", 0, arrangement)
         self.compile_seconds = time.perf_counter() - began
         self._signal = programs.source.put(signal, arrangement.shared)
-        self._steps = -(-trials // BATCH)
+        self._steps = int(programs.stages[0].sampler.steps(jnp.asarray(trials)))
         self._sharding = arrangement.by_lane
         inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in lanes]
         self._inputs = [self._placed(own) for own in inputs]
