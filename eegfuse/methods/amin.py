@@ -128,7 +128,7 @@ class _Fused(_Amin):
     branch_bands: bool = True  # False gives every branch all of highpass to lowpass
     joined: int = 256  # the joining layer's units; 0 leaves it out
     weigh_branches: bool = True
-    joint_epochs: int = 2
+    joint_epochs: int = 4
     branch_loss: float = 1.0  # the weight of each branch's own loss while they train together
     head_epochs: int = 10
 
@@ -213,7 +213,9 @@ class _Fused(_Amin):
 
     def _joint_stage(self, layout: Layout) -> Stage:
         margin = band_reach(layout.sfreq) if self.branch_bands else 0
-        stage = self.cropped_stage("joint", fusion.MultiLayerCNN(*self.parts(layout, margin)), layout, margin)
+        model = fusion.MultiLayerCNN(*self.parts(layout, margin))
+        # Trials as recorded, from which the branches learn how the hemispheres differ.
+        stage = replace(self, mirror=False).cropped_stage("joint", model, layout, margin)
         # These trials are fitted already, so they would undo the weighing.
         trainable = self._scopes if self.weigh_branches else (*self._scopes, "joining")
         loss = partial(joint_loss, branch_weight=self.branch_loss)

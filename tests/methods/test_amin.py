@@ -146,6 +146,11 @@ def test_trials_are_mirrored_where_electrodes_and_classes_come_in_pairs(settings
     assert bool(stage.sampler.augmentation.mirror) == mirrors
 
 
+def test_branches_train_on_mirrored_trials_alone_but_not_together():
+    stages = create("mcnn").stages(LAYOUT)
+    assert [s.name for s in stages if s.sampler.augmentation.mirror] == ["cnn1", "cnn2", "cnn3", "cnn4"]
+
+
 def test_a_joining_layer_that_nothing_would_fit_is_refused():
     with pytest.raises(InputError, match="joining layer is fitted by"):
         create("mcnn", {"weigh_branches": False, "joint_epochs": 0})
