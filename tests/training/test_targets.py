@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from unittest.mock import Mock
 
 import jax
@@ -69,7 +70,18 @@ def test_libtpu_is_told_not_to_ask_about_its_host_before_it_loads(monkeypatch):
     assert TARGETS["tpu-v5e"].devices(1) == ("1",)
 
 
-def test_operations_are_counted_through_fixed_loops_and_sorted_into_named_ones():
+@pytest.fixture
+def named_loops():
+    """Undoes conftest.py's short locations, and keeps a program that was cached with them from being used."""
+    options = ("jax_include_full_tracebacks_in_locations", "jax_compilation_cache_include_metadata_in_key")
+    with ExitStack() as restoring:
+        for name in options:
+            restoring.callback(jax.config.update, name, getattr(jax.config, name))
+            jax.config.update(name, True)
+        yield
+
+
+def test_operations_are_counted_through_fixed_loops_and_sorted_into_named_ones(named_loops):
     def lane(x, steps):
         def step(_, x):
             return jax.lax.scan(lambda x, _: (x @ x, None), x, length=5)[0]
