@@ -130,6 +130,18 @@ def test_an_option_that_xla_has_dropped_does_not_cost_the_others():
     assert compiling._where_known(xla_cpu_no_such_option=False, **kept) == kept
 
 
+def test_a_product_that_cuda_cannot_tile_goes_to_cublas_and_other_failures_are_raised():
+    def failing_once(message):
+        return Mock(compile=Mock(side_effect=[jax.errors.JaxRuntimeError(message), "program"]))
+
+    with traced_for("gpu"):
+        lowered = failing_once("INTERNAL: Couldn't find output tile sizes that satisfy hlo")
+        assert compiling.compile_lowered(lowered) == "program"
+        lowered.compile.assert_called_with({"xla_gpu_enable_triton_gemm": False})
+        with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+            compiling.compile_lowered(failing_once("RESOURCE_EXHAUSTED"))
+
+
 @pytest.mark.parametrize(
     ("others", "gpus", "expected"),
     [("here", 4, ["1,3"]), ("there", 4, []), ("here", 0, []), ("here", 1, None)],

@@ -1,4 +1,4 @@
-"""`jax.jit` with options for XLA's CPU compiler."""
+"""Options for XLA's compilers."""
 
 from collections.abc import Callable
 from functools import cache
@@ -21,6 +21,16 @@ def one_thread_jit(function: Callable[..., Any]) -> Any:
         xla_cpu_multi_thread_eigen=False, xla_disable_hlo_passes="cpu-parallel-task-assigner"
     )
     return jax.jit(function, compiler_options=options)
+
+
+def compile_lowered(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """For some shapes, the CUDA compiler cannot tile a product that it has fused. Then cuBLAS takes them."""
+    try:
+        return lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if platform() != "gpu" or "tile sizes" not in str(error):
+            raise
+    return lowered.compile({"xla_gpu_enable_triton_gemm": False})
 
 
 def _where_known(**options: Any) -> dict[str, Any]:

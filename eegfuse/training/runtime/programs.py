@@ -15,7 +15,7 @@ from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.training import fit
 from eegfuse.training.method import TRACED_SETTINGS, Method
 from eegfuse.training.runtime import traces
-from eegfuse.training.runtime.compiling import quick_jit
+from eegfuse.training.runtime.compiling import compile_lowered, quick_jit
 from eegfuse.training.runtime.device_trials import SharedTrials
 
 _LANES = PartitionSpec("lanes")
@@ -107,7 +107,7 @@ class Programs:
                 if self._identity and len(arrangement.devices) == 1:
                     identity = repr((self._identity, name, number, arrangement.mode))
                     function = traces.recalled(function, arguments, identity)
-                self._compiled[key] = jit(function).lower(*arguments).compile()
+                self._compiled[key] = compile_lowered(jit(function).lower(*arguments))
         return self._compiled[key]
 
     def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
