@@ -22,6 +22,8 @@ def subjects(text: str | None, flag: str = "subjects") -> tuple[str, ...] | None
                 f"--{flag} takes names, numbers and rising ranges, such as 1-9,12, not {item!r}."
             )
         names += map(str, range(first, last + 1)) if numbers else [item]
+        if len(names) > 10 * _LONGEST_RANGE:
+            raise InputError(f"--{flag} takes at most {10 * _LONGEST_RANGE:,} names.")
     return tuple(dict.fromkeys(names))
 
 

@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A package may import from its own line and from earlier ones.
 LAYERS = [
-    ["eegfuse.cores", "eegfuse.errors", "eegfuse.wording"],
+    ["eegfuse.cores", "eegfuse.errors", "eegfuse.limits", "eegfuse.wording"],
     ["eegfuse.files", "eegfuse.flag_values", "eegfuse.locks", "eegfuse.provenance"],
     ["eegfuse.data"],
     ["eegfuse.io"],

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from eegfuse import limits
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Layout, Trials
 from eegfuse.errors import InputError
@@ -57,6 +58,7 @@ class Experiment:
         for name in ("seeds", "epochs"):
             if getattr(self, name) is not None and getattr(self, name) < 1:
                 raise InputError(f"--{name} must be at least 1, got {getattr(self, name)}.")
+        limits.check_seeds(self.seeds)
         if (self.train_trials or 0) < 0:
             raise InputError(f"--train_trials must be at least 0, got {self.train_trials}.")
         if self.train_trials == 0 and not self.pretrain:

@@ -87,7 +87,8 @@ def across_datasets(differences: Sequence[Values]) -> tuple[float, float]:
     """The effect size and two-sided p-value, from each dataset's paired differences.
 
     As in MOABB, a dataset weighs by the root of its number of subjects, and Stouffer's method joins the
-    datasets' signed-rank tests. No subject may be in two datasets.
+    datasets' tests. Those are always signed-rank tests, as in each dataset's own column; below 20 subjects
+    MOABB permutes the signs of the differences themselves. No subject may be in two datasets.
     """
     from scipy.stats import norm
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegfuse import limits
 from eegfuse.data.recording import Recording
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
@@ -46,9 +47,11 @@ class Fusion(Method):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "causal", all(member.method.causal for member in self.members))
-        if self.shares and (len(self.shares) != len(self.members) or min(self.shares) <= 0):
+        are_in_range = all(0 < share <= limits.SHARE for share in self.shares)
+        if self.shares and not (are_in_range and len(self.shares) == len(self.members)):
             raise InputError(
-                f"shares takes a number above 0 for each of {', '.join(x.name for x in self.members)}; "
+                f"shares takes a number above 0 for each of {', '.join(x.name for x in self.members)}, "
+                f"up to {limits.SHARE:g}; "
                 f"got {','.join(f'{share:g}' for share in self.shares)}."
             )
 
@@ -68,6 +71,7 @@ class Fusion(Method):
         members, shares, seen = [], list[float](), Counter[str]()
         for model, method in parts:
             shares += method.fixed_weights.tolist() if isinstance(method, Fusion) else [1.0]
+            limits.check_members(len(shares))
             for _, each_model, each in (
                 method.members if isinstance(method, Fusion) else [("", model, method)]
             ):

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from eegfuse import limits
 from eegfuse.errors import InputError
 from eegfuse.methods.arguments import OwnMethod
 from eegfuse.methods.estimator import EstimatorMethod
@@ -27,6 +28,8 @@ def resolve(model: Any) -> str | Method:
     `FILE.py:NAME` and `package.module:NAME` run that code. So give it only a caller's own argument, and never
     text from a stored file.
     """
+    if isinstance(model, str | list | tuple):
+        limits.check_members(model.count("+") + 1 if isinstance(model, str) else len(model))
     if isinstance(model, list | tuple) or (isinstance(model, str) and len(_summands(model)) > 1):
         parts = [resolve(each) for each in (_summands(model) if isinstance(model, str) else model)]
         fusion = Fusion.of((each, create(each)) if isinstance(each, str) else (None, each) for each in parts)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from eegfuse import limits
 from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
 
@@ -46,8 +47,7 @@ class Preprocessing:
     highest_sfreq: float = 0.0  # if `sfreq` is 0, a higher rate than this becomes 250 Hz; 0 for no limit
 
     def __post_init__(self) -> None:
-        if not -3600 <= self.window[0] < self.window[1] <= 3600:
-            raise InputError(f"The window needs a start before its end, in seconds, got {self.window}.")
+        limits.check_window(self.window)
         for low, high in self.bands:
             if not low >= 0 or not (high == 0 or high > low):
                 raise InputError(f"A band needs 0 <= low < high, in Hz, got {low:g},{high:g}.")

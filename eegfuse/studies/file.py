@@ -1,8 +1,5 @@
 """Reading a study file, and all the checks that need no data."""
 
-import codecs
-import re
-import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import chdir, contextmanager, suppress
 from dataclasses import dataclass, fields, replace
@@ -10,16 +7,21 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from eegfuse import limits
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.io.options import ReadOptions
 from eegfuse.methods.own import resolve
-from eegfuse.studies import keys, published
+from eegfuse.studies import keys, published, toml
 from eegfuse.studies.keys import path_to, read_table, read_value
 from eegfuse.studies.published import Place, PublishedTable
 from eegfuse_datasets import NAMES, _for_runs
 
-CURVES: dict[str, keys.Reader] = {"train_trials": keys.whole(0), "channels": keys.names, "window": keys.pair}
+CURVES: dict[str, keys.Reader] = {
+    "train_trials": keys.whole(0),
+    "channels": keys.names,
+    "window": keys.window,
+}
 
 _CHOICE = dict.fromkeys(("methods", "data"), keys.list_of(keys.name))
 _TOP = {
@@ -31,7 +33,6 @@ _TOP = {
 _OF_METHOD = {"model": keys.line, "only": keys.list_of(keys.name), "on": keys.table}
 _OF_TABLE = {"title": keys.text, "reference": keys.name, **_CHOICE}
 _LOAD_NAMES = {"dataset": "name", "dataset_option": "dataset_options"}
-_LARGEST_BYTES = 2**20
 
 
 class Cell(NamedTuple):
@@ -116,14 +117,8 @@ def read_study(path: Path, data_root: Path | None = None) -> Study:
     Relative paths start at the file's folder, and those of data at `data_root` if there is one.
     """
     with _errors_at(str(path)):
-        text = _text_of(path)
-        try:
-            content = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            found = re.search(r"at line (\d+)", str(error))
-            shown = f": {text.split(chr(10))[int(found[1]) - 1].strip()[:100]!r}" if found else ""
-            raise InputError(f"This is not valid TOML. {error}{shown}.") from None
-        return _study_of(content, path, text, (data_root or path.parent).absolute())
+        text = toml.text_of(path)
+        return _study_of(toml.content_of(text), path, text, (data_root or path.parent).absolute())
 
 
 @contextmanager
@@ -134,26 +129,11 @@ def _errors_at(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
-def _text_of(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(_LARGEST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read the study file: {error.strerror}.") from None
-    if len(content) > _LARGEST_BYTES:
-        raise InputError("This is too large for a study file.")
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes text
-    try:
-        return re.sub(r"\r\n?", "\n", content.decode("utf-16" if is_wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"Line {line} is not UTF-8. Save the file as UTF-8.") from None
-
-
 def _study_of(content: Mapping[str, Any], path: Path, text: str, data_root: Path) -> Study:
     top = read_table(content, _TOP | keys.OF_EXPERIMENT, "")
     data = _named_tables(top, "data", keys.OF_DATA | keys.OF_EXPERIMENT)
     methods = _named_tables(top, "methods", _OF_METHOD | keys.OF_EXPERIMENT)
+    _check_size(len(methods) * len(data))
     sources = {name: _source(name, own, data_root) for name, own in data.items()}
     grids = _grids(top, methods, data)
     layers = _layers(top, methods, data, grids)
@@ -192,6 +172,14 @@ def _named_tables(top: Mapping[str, Any], key: str, readers: Mapping[str, keys.R
         if not isinstance(own, dict):
             raise InputError(f"{path_to(key, name)}: [{key}] holds tables with names, as in [{key}.NAME].")
     return {name: read_table(own, readers, path_to(key, name)) for name, own in top[key].items()}
+
+
+def _check_size(n_cells: int) -> None:
+    if n_cells > limits.STUDY_CELLS:
+        raise InputError(
+            f"A study has at most {limits.STUDY_CELLS:,} cells and points of curves, and this has "
+            f"{n_cells:,}. Split it into several files."
+        )
 
 
 def _require_known(names: Sequence[str], known: Collection[str], where: str) -> None:
@@ -269,11 +257,12 @@ def _points(
     rows, columns = _chosen(curves, "methods", methods, "curves"), _chosen(curves, "data", data, "curves")
     if "train_trials" in curves:
         curves["train_trials"] = sorted({0, *curves["train_trials"]})
+    varied = [cell for cell in cells if cell.method in rows and cell.data in columns]
+    _check_size(len(cells) + len(varied) * sum(len(curves.get(curve, ())) for curve in CURVES))
     points = [
         Cell(cell.method, cell.data, curve, value)
         for curve in CURVES
-        for cell in cells
-        if cell.method in rows and cell.data in columns
+        for cell in varied
         for value in dict.fromkeys(curves.get(curve, ()))
     ]
     if curves and not points:

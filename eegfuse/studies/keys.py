@@ -13,7 +13,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from eegfuse import flag_values
+from eegfuse import flag_values, limits
 from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
 from eegfuse.evaluation.protocols import PROTOCOLS
@@ -99,6 +99,18 @@ def pair(value: Any) -> tuple[float, float] | None:
         raise ValueError("two rising numbers, such as [0.5, 4]") from None
 
 
+def window(value: Any) -> tuple[float, float] | None:
+    if seconds := pair(value):
+        limits.check_window(seconds)
+    return seconds
+
+
+def _seeds(value: Any) -> int:
+    if type(value) is int:
+        limits.check_seeds(value)
+    return whole(1)(value)
+
+
 def _classes(value: Any) -> dict[str, str]:
     if isinstance(value, dict):
         value = [f"{event}:{name(label)}" for event, label in value.items()]
@@ -167,10 +179,11 @@ OF_DATA: dict[str, Reader] = {
 }
 OF_EXPERIMENT: dict[str, Reader] = {
     "set": _settings,
-    "seeds": whole(1),
+    "seeds": _seeds,
     "channels": names,
     **dict.fromkeys(("align", "align_past", "repair"), boolean),
-    **dict.fromkeys(("band", "window"), _or_unset(pair)),
+    "band": _or_unset(pair),
+    "window": _or_unset(window),
     **dict.fromkeys(("test_subjects", "test_sessions"), _or_unset(ranges)),
     **dict.fromkeys(("folds", "epochs"), _or_unset(whole(1))),
     **dict.fromkeys(("pretrain", "pretrain_data_dir", "pretrain_task"), _or_unset(line)),

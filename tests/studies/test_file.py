@@ -122,6 +122,22 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
             r"published\[1\].rows\[1\]",
         ),
         (DATA + METHOD + "epochs = \u201c2\u201d", "not valid TOML.*line 7.*epochs = \u201c2\u201d"),
+        ("seeds = 20240101\n" + DATA + METHOD, "seeds: .* how often .* at most 10,000"),
+        (DATA + "window = [0, 1e9]\n" + METHOD, "window: .* at most 3600 s from the cue"),
+        (DATA + METHOD + "[curves]\nwindow = [[0, 1e9]]", "curves.window: .* at most 3600 s"),
+        (DATA + "[methods.'lda+lda']\nset.shares = '1e308,1e308'", r"set.shares: .* up to 1e\+12"),
+        *(
+            pytest.param(DATA + text, message, id=message)
+            for text, message in [
+                ("[methods.Many]\nmodel = 'lda" + "+lda" * 2000 + "'", "at most 100 members"),
+                ("[methods.Many]\nmodel = 'lda" + "+ensemble" * 60 + "'", "has at most 100 members"),
+                (METHOD + "set" + ".a" * 300_000 + " = 1", "Line 7: .* at most 20 deep"),
+                (METHOD + "set" + ".a" * 30 + " = 1", "at most 20 deep"),
+                (METHOD + "band = " + "[" * 5000 + "]" * 5000, "lie at most 20 deep"),
+                (METHOD + "seeds = " + "9" * 5000, "not valid TOML"),
+                (METHOD + f"[curves]\ntrain_trials = {list(range(20_000))}", "at most 10,000 cells"),
+            ]
+        ),
         ((DATA + METHOD + "# caf\xe9").encode("cp1252"), "Line 7 is not UTF-8"),
     ],
 )
