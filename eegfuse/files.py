@@ -1,5 +1,6 @@
 """Writing files so that a reader finds either the old content or all of the new."""
 
+import codecs
 import csv
 import hashlib
 import io
@@ -14,6 +15,19 @@ from typing import IO, Any
 from eegfuse.errors import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+NEVER_FAILING = "eegfuse.never_failing"  # for `errors=`, where text is written
+
+
+def _bytes_or_escapes(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A file's name gets its own bytes back. Any other letter that the encoding lacks is written as \\xe9."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+codecs.register_error(NEVER_FAILING, _bytes_or_escapes)
 
 
 def default_cache_dir() -> Path:
@@ -47,7 +61,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
+        partial.write_text(text, encoding="utf-8", errors=NEVER_FAILING, newline="")
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import sys
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,6 +109,8 @@ def default_workdir(experiment: Experiment, corpus: Corpus, pretraining: Any = N
 def file_name(text: str) -> str:
     """`text` in characters and at a length that every file system takes."""
     name = re.sub(r"[^\w.=,+-]+", "-", text)
+    name = name.encode(sys.getfilesystemencoding(), "replace").decode(sys.getfilesystemencoding())
+    name = name.replace("?", "_")  # the letters that an ASCII locale lacks
     return name if len(name) <= 100 else f"{name[:90]}-{digest(name)[:8]}"
 
 
