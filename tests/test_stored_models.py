@@ -1,6 +1,7 @@
 """A model of each method, exported and pickled by a release, keeps its predictions.
 
-`python -m tests.test_stored_models FOLDER` writes such a set from simulated data, through the public API.
+`python -m tests.test_stored_models FOLDER [MODEL...]` writes such a set from simulated data, through the
+public API.
 """
 
 import gzip
@@ -42,8 +43,17 @@ SETTINGS = {
     "cnn_cnn_fusion": _BRIEF | {"filters": (4, 4)},
     "rms_tree": {"epochs": 20, "hidden": 4},
     "lda": {},
+    "tcnet": _BRIEF | {"filters": 2, "kernels": (16, 4), "tcn_filters": 4},
+    "conformer": _BRIEF | {"filters": 4, "kernel": 7, "layers": 1, "heads": 2, "hidden": (4, 4)},
+    "tcformer": _BRIEF
+    | {"filters": 2, "kernels": (8, 16), "second_kernel": 4, "group_size": 4, "layers": 1}
+    | {"heads": 2, "key_heads": 1},
+    "fbcnet": _BRIEF | {"band_edges": (8.0, 13.0, 30.0), "filters": 2},
+    "ensemble": _BRIEF
+    | {"filters": 2, "eegnet.separable_filters": 4, "fbcnet.band_edges": (8.0, 13.0, 30.0)},
+    "lda+fbcnet": _BRIEF | {"band_edges": (8.0, 13.0, 30.0), "filters": 2, "weights": "held_out"},
 }
-PICKLED = ["eegfuse", "mcnn", "shallow", "own"]
+PICKLED = ["eegfuse", "mcnn", "shallow", "ensemble", "own"]
 
 
 class BandPower(nn.Module):
@@ -99,20 +109,27 @@ def test_every_setting_since_a_release_says_what_held_before_it(release):
         assert set(METHODS[name].completed(settings)) == set(METHODS[name].settings()), name
 
 
-def write(folder):
+def write(folder, only):
     from tests.test_stored_models import BandPower  # by the name that a test can unpickle
 
     folder.mkdir(parents=True)
     own = eegfuse.FlaxMethod(module=BandPower, **_BRIEF)
     expected = {"note": "Made from simulated data."}
     for name, settings in (SETTINGS | {"own": None}).items():
+        if only and name not in (*only, "own"):
+            continue
         classifier = eegfuse.EEGFuseClassifier(own if name == "own" else name, settings=settings, **SETUP)
         expected[name] = classifier.fit(*trials(0, 24)).predict_proba(trials(1, 4)[0]).tolist()
         classifier.decoder_.save(folder / f"{name}.npz")
         if name in PICKLED:
             write_pickle(classifier, folder / f"{name}.pickle.gz")
     write_pickle(classifier.decoder_, folder / "own.decoder.gz")
+    if not only:
+        write_aligned(folder, expected)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")
 
+
+def write_aligned(folder, expected):
     small = {"model": "eegnet", "settings": SETTINGS["eegnet"], **SETUP}
     aligned = eegfuse.train(*trials(0, 24), align=True, **small)
     decoders = {
@@ -125,12 +142,10 @@ def write(folder):
         expected[name] = decoder.predict_proba(trials(1, 8)[0]).tolist()
     write_pickle(decoders["aligned_to"], folder / "aligned_to.decoder.gz")
 
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")
-
 
 def write_pickle(model, path):
     path.write_bytes(gzip.compress(pickle.dumps(model), mtime=0))
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), sys.argv[2:])

@@ -4,6 +4,7 @@ An archive holds one job's folder as it ended, `finished/`, and as a crash would
 `python -m tests.test_stored_runs FOLDER JOB` writes one from simulated data, on a single core.
 """
 
+import contextlib
 import csv
 import json
 import runpy
@@ -24,11 +25,41 @@ import eegfuse
 from tests.test_stored_models import SETUP, STORED, trials
 
 EARLIER_SECONDS = 1e6
+_NOT_STORED = (".html", ".png", ".pdf", ".svg")  # large, and drawn again
 EEGNET = ["--model=eegnet", "--set=filters=2", "--set=separable_filters=4", "--set=kernel=16"]
 MCNN = [
     "--model=mcnn", "--set=branches=2,4", "--set=filters=2,2,2,2,2", "--set=hidden=4", "--set=joined=4",
     "--set=head_hidden=4,4", "--set=epoch_steps=2", "--set=learning_rate=0.01", "--epochs=4",
 ]  # fmt: skip
+CCNN = [
+    "--model=ccnn", "--set=branches=3", "--set=filters=2,2,2,2,2", "--set=hidden=4", "--set=joined=4",
+    "--set=code=4", "--set=epoch_steps=2", "--set=learning_rate=0.01", "--epochs=4",
+]  # fmt: skip
+ENSEMBLE = [
+    "--model=ensemble", "--set=filters=2", "--set=eegnet.separable_filters=4", "--set=eegnet.kernel=16",
+    "--set=fbcnet.band_edges=8,13,30", "--epochs=4",
+]  # fmt: skip
+STUDY = """
+protocol = "kfold"
+folds = 2
+
+[data.People]
+dataset = "recordings"
+data_dir = "people"
+classes = ["left", "right"]
+units = "uV"
+
+[methods.Small]
+model = "eegnet"
+epochs = 4
+set = { filters = 2, separable_filters = 4, kernel = 16, batch_size = 8 }
+
+[methods.lda]
+
+[curves]
+train_trials = [4]
+"""
+IDENTITY = ("experiment", "data", "pretraining", "split", "lanes", "members")
 
 
 class NormalisedPower(nn.Module):
@@ -49,16 +80,52 @@ def command(name, *flags):
     return run
 
 
-def call(name, **options):
-    def run(data, workdir, _):
-        from tests.test_stored_runs import NormalisedPower  # by the name that it has in a test
+def on_people(name, *flags):
+    """Without --workdir, so the folder's name is part of what is stored."""
 
-        own = eegfuse.FlaxMethod(
-            module=NormalisedPower, epochs=6, batch_size=8, learning_rate=0.03, mixup=0.2
-        )
+    def run(data, workdir, launch):
+        files = [f"--data_dir={data.with_name('people')}", "--classes=left,right", "--units=uV"]
+        workdir.mkdir(exist_ok=True)
+        with contextlib.chdir(workdir):
+            launch(
+                name, "--dataset=recordings", *files, "--protocol=kfold", "--folds=2", "--noreport", *flags
+            )
+
+    return run
+
+
+def study(data, workdir, _):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(STUDY, encoding="utf-8")
+        found = eegfuse.study(Path(folder, "study.toml"), workdir, data_root=data.parent)
+    assert not found.failures
+
+
+def log_variance(signal):
+    return np.log(signal.var(axis=2))
+
+
+def own_network():
+    from tests.test_stored_runs import NormalisedPower  # by the name that it has in a test
+
+    return eegfuse.FlaxMethod(module=NormalisedPower, epochs=6, batch_size=8, learning_rate=0.03, mixup=0.2)
+
+
+def own_pipeline():
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import FunctionTransformer
+
+    from tests.test_stored_runs import log_variance
+
+    return make_pipeline(FunctionTransformer(log_variance), LinearDiscriminantAnalysis())
+
+
+def call(name, model=own_network, **options):
+    def run(data, workdir, _):
         with np.load(data) as arrays:
             getattr(eegfuse, name)(
-                arrays["X"], arrays["y"], model=own, folds=2, workdir=workdir, **SETUP, **options
+                arrays["X"], arrays["y"], model=model(), folds=2, workdir=workdir, **SETUP, **options
             )
 
     return run
@@ -97,6 +164,37 @@ JOBS = {
         {"pretraining": "pretraining/*/stage-00-epoch-*03", "tuning": "checkpoints/*/stage-00-epoch-*03"},
     ),
     "own_sweep": Job(call("sweep", space={"weight_decay": [0.0, 3.0]}), {}),
+    "own_pipeline": Job(call("evaluate", own_pipeline), {"fitting": "checkpoints/*/final"}),
+    "own_weighed": Job(
+        call("evaluate", lambda: ["lda", own_network()], settings={"weights": "held_out"}),
+        {"weighing": "members/*-held-out/checkpoints/*/stage-00-epoch-*03"},
+    ),
+    "ccnn": Job(command("train", *CCNN), {"encoding": "checkpoints/*fold-1*/stage-03-epoch-*02"}),
+    "ensemble": Job(
+        command("train", *ENSEMBLE), {"members": "members/shallow/checkpoints/*/stage-00-epoch-*02"}
+    ),
+    "pooled": Job(
+        on_people(
+            "train", *EEGNET, "--set=batch_size=8", "--set=fine_tuning=1", "--epochs=4", "--pretrain=pooled"
+        ),
+        {
+            "pooling": "runs/*/pretraining/*/stage-00-epoch-*02",
+            "tuning": "runs/*/checkpoints/*/stage-00-epoch-*02",
+        },
+    ),
+    "pooled_eegfuse": Job(
+        on_people("train", "--model=eegfuse", "--pretrain=pooled"), {"pooled": "runs/*/pretraining/*/final"}
+    ),
+    "halving_on_people": Job(
+        on_people(
+            "sweep",
+            *EEGNET,
+            *("--set=batch_size=8", "--set=learning_rate=0.0003,0.01,0.03", "--epochs=4", "--halving"),
+            "--subjects=1",
+        ),
+        {"last_round": "runs/*/*/checkpoints/*/stage-00-epoch-*03"},
+    ),
+    "study": Job(study, {"training": "**/checkpoints/*/stage-00-epoch-*02"}),
 }
 
 
@@ -146,6 +244,18 @@ def assert_same_results(folder, released):
             assert read(folder / record.name)[key] == read(record)[key]
 
 
+def assert_same_names_and_identities(folder, released):
+    def names(root, pattern):
+        return {path.relative_to(root) for path in root.rglob(pattern)}
+
+    assert names(folder, "final") == names(released, "final")
+    assert names(folder, "settings.json") == names(released, "settings.json")
+    for name in names(released, "settings.json"):
+        for part in IDENTITY:
+            then, now = read(released / name).get(part), read(folder / name).get(part)
+            assert ({key: now[key] for key in then} if isinstance(then, dict) else now) == then, (name, part)
+
+
 @stored_folders()
 @pytest.mark.filterwarnings("ignore:.*(MIXED CODE|other code):RuntimeWarning")
 def test_the_same_command_or_call_reaches_the_releases_result(archive, moment, tmp_path):
@@ -156,6 +266,8 @@ def test_the_same_command_or_call_reaches_the_releases_result(archive, moment, t
     lanes = mark_lanes(workdir)
     JOBS[archive.stem].run(archive.with_name("trials.npz"), workdir, succeed)
     assert_same_results(workdir, tmp_path / "finished")
+    if int(archive.parts[-3][1:]) >= 3:  # earlier releases recorded less
+        assert_same_names_and_identities(workdir, tmp_path / "finished")
     assert lanes
     for lane in lanes:
         (record,) = lane.glob("*/lane.json")
@@ -171,6 +283,11 @@ def write(folder, name):
         folder.mkdir(parents=True, exist_ok=True)
         signal, labels = trials(0, 32)
         np.savez_compressed(data, X=signal.round().astype(np.float32), y=labels, **SETUP)
+        data.with_name("people").mkdir()
+        for person in (1, 2):
+            signal, labels = trials(1 + person, 16)
+            path = data.with_name("people") / f"subject{person}.npz"
+            np.savez_compressed(path, X=signal.round().astype(np.float32), y=labels, **SETUP)
 
     def launch(command, *flags):
         sys.argv = [command, *flags]
@@ -192,12 +309,14 @@ def write(folder, name):
         assert all((scratch / moment).is_dir() for moment in job.moments)
         with zipfile.ZipFile(folder / f"{name}.zip", "x", zipfile.ZIP_DEFLATED) as archive:
             for path in sorted(
-                path for path in scratch.rglob("*") if path.is_file() and path.name != ".lock"
+                path
+                for path in scratch.rglob("*")
+                if path.is_file() and path.suffix not in _NOT_STORED and path.name != ".lock"
             ):
                 # Orbax's marker and a run's `source` name folders of this machine.
                 content = b"" if path.name == "commit_success.txt" else path.read_bytes()
-                content = content.replace(bytes(data), data.name.encode())
-                assert bytes(scratch) not in content, path
+                content = content.replace(bytes(data.parent) + b"/", b"")
+                assert bytes(scratch.parent) not in content, path
                 archive.writestr(path.relative_to(scratch).as_posix(), content)
 
 
