@@ -26,6 +26,7 @@ FORMAT_VERSION = 1
 
 _TITLE = "eegfuse calibration, format version "
 _MARGIN_SECONDS = 0.1  # around a trial, which rounding to another rate may reach into
+_BROKEN_IN_A_ROW, _FEWEST_BROKEN_IN_ALL = 4, 10  # trials, after which a calibration gives up
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ def _give_cues(recorder: _Recorder, plan: Plan, missing: Counter[str], say: Say)
     rounds = ([name for name in missing if missing[name] > turn] for turn in range(max(missing.values())))
     waiting = deque(names[index] for names in rounds for index in rng.permutation(len(names)))
     recorder.source.skip_backlog()
+    n_broken = n_in_a_row = 0
     while waiting:
         say("Rest")
         recorder.record_until(recorder.position + math.ceil(plan.rest * sfreq))
@@ -122,9 +124,19 @@ def _give_cues(recorder: _Recorder, plan: Plan, missing: Counter[str], say: Say)
         start, stop = plan.span(recorder.position, sfreq)
         recorder.record_until(stop)
         recorder.journal.sync()
-        if recorder.last_gap >= start:
-            say("The signal broke off in that trial, so it will come again.")
-            waiting.append(name)
+        if recorder.last_gap < start:
+            n_in_a_row = 0
+            continue
+        n_broken, n_in_a_row = n_broken + 1, n_in_a_row + 1
+        if n_in_a_row >= _BROKEN_IN_A_ROW or n_broken >= max(_FEWEST_BROKEN_IN_ALL, missing.total()):
+            raise InputError(
+                f"The calibration stops: the signal broke off in {n_broken} trials, because the stream "
+                f"{recorder.source.name} keeps losing samples or sending NaN. Check the headset's battery "
+                "and radio link, and its rate (--sfreq), or shorten --window. The whole trials are saved, "
+                "and the same --workdir goes on from them."
+            )
+        say("The signal broke off in that trial, so it will come again.")
+        waiting.append(name)
 
 
 def _replayed_cues(recording: Recording, plan: Plan, done: Counter[str]) -> list[Event]:

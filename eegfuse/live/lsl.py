@@ -15,6 +15,7 @@ from eegfuse.io import devices
 from eegfuse.io.columns import Column, Role, require_column, role_of
 from eegfuse.io.options import MAX_SFREQ, MICROVOLTS_IN, MIN_SFREQ, RATE_CORRECTED, ReadOptions, unit_named
 from eegfuse.io.usage import refuse_ignored_flags
+from eegfuse.live.clock import GapFinder, RateMeter
 
 Block = Float[np.ndarray, "channels samples"]
 Say = Callable[[str], None]
@@ -24,12 +25,10 @@ STALL_SECONDS = 2.0
 _POLL_SECONDS = 0.1  # the longest that liblsl may keep Ctrl-C waiting
 _RESOLVE_SECONDS = 1.0
 _OPEN_SECONDS = 10.0
-_JITTER_SECONDS = 0.5  # time stamps further apart than this, beyond one sample, mean lost samples
-_LONGEST_GAP_SECONDS = 60.0
 _LATE_SECONDS = 3.0
 _SUSPECT_SECONDS = 5.0  # after this much silence, the stream must answer a search to count as present
 _MOST_SAMPLES = 1024
-_OBEYED_FLAGS = ("sfreq", "units", "eeg_channels", "channel_names")
+_OBEYED_FLAGS = ("sfreq", "units", "scale", "eeg_channels", "channel_names")
 
 
 def library() -> ModuleType:
@@ -54,6 +53,8 @@ def open_outlet(info: Any) -> Any:
 class Stream:
     """An EEG stream in microvolts. Where samples were lost it gives NaN, and it outlives its sender."""
 
+    comes_in_real_time = True
+
     def __init__(
         self, name: str | None, options: ReadOptions, say: Say, wait_seconds: float = _OPEN_SECONDS
     ) -> None:
@@ -64,8 +65,8 @@ class Stream:
         self._heard: float = self._lsl.local_clock()
         for note in self._connect(self._first_found(name, wait_seconds)):
             say(note)
-        self._last_stamp: float | None = None
-        self._stalled = self._interrupted = self._behind = False
+        self._gaps, self._rate = GapFinder(len(self.channels), self.sfreq, say), RateMeter(self.sfreq, say)
+        self._n_read, self._stalled, self._behind = 0, False, False
 
     def read(self) -> Block:
         """The next samples, or none if a short wait brings none."""
@@ -79,19 +80,28 @@ class Stream:
             return nothing
         now = self._lsl.local_clock()
         if not len(stamps):
+            held = self._gaps.take(nothing, stamps)
             self._note_silence(now - self._heard)
-            return nothing
+            return held
         if self._stalled:
             self._say(f"The stream {self.name} is back.")
         self._heard, self._stalled = now, False
-        self._note_backlog((len(stamps) + self._inlet.samples_available) / self.sfreq)
-        return self._with_gaps((samples[:, self._rows] * self._scales).astype(np.float32).T, stamps)
+        n_waiting = self._inlet.samples_available
+        self._n_read += len(stamps)
+        self._note_backlog((len(stamps) + n_waiting) / self.sfreq)
+        if self.comes_in_real_time:
+            self._rate.note(now, self._n_read + n_waiting)
+        return self._gaps.take((samples[:, self._rows] * self._scales).astype(np.float32).T, stamps)
 
     def skip_backlog(self) -> None:
         """Drops what piled up while nobody was reading, which is too old to act on."""
         if self._inlet is not None:
             self._inlet.flush()
-        self._last_stamp, self._heard = None, self._lsl.local_clock()
+        self._gaps, self._heard = (
+            GapFinder(len(self.channels), self.sfreq, self._say),
+            self._lsl.local_clock(),
+        )
+        self._rate.restart()
 
     def close(self) -> None:
         self._inlet = None
@@ -116,25 +126,14 @@ class Stream:
 
     def _lose(self) -> None:
         self._say(f"The stream {self.name} was lost. Waiting for it to return.")
-        self._inlet, self._stalled, self._interrupted = None, True, True
+        self._inlet, self._stalled = None, True
+        self._gaps.interrupt()
+        self._rate.restart()
 
     def _note_backlog(self, seconds: float) -> None:
         if seconds > _LATE_SECONDS and not self._behind:
             self._say(f"Decoding is {seconds:.0f} s behind the stream. If that lasts, raise --step.")
         self._behind = seconds > _LATE_SECONDS
-
-    def _with_gaps(self, chunk: Block, stamps: np.ndarray) -> Block:
-        period = 1 / self.sfreq
-        previous = stamps[0] - period if self._last_stamp is None else self._last_stamp
-        late = np.diff(stamps, prepend=previous) - period
-        broken = np.abs(late) > _JITTER_SECONDS
-        broken[0] |= self._interrupted
-        self._last_stamp, self._interrupted = float(stamps[-1]), False
-        if not broken.any():
-            return chunk
-        lost = np.clip(np.rint(late[broken] * self.sfreq), 1, _LONGEST_GAP_SECONDS * self.sfreq).astype(int)
-        self._say(f"About {lost.sum() * period:.1f} s of signal are missing; the filters start again.")
-        return np.insert(chunk, np.repeat(np.flatnonzero(broken), lost), np.nan, axis=1)
 
     def _matching(self, name: str | None) -> list[Any]:
         # All streams are listed, because liblsl would put a name into its query without quoting it.
@@ -255,7 +254,8 @@ def _eeg_channels(
             f"The stream's {len(rows)} EEG channels need as many different names, not {listing(names)}. "
             "Give --channel_names."
         )
-    return rows, names, np.array([_microvolts(options.units or units[row]) for row in rows])
+    scales = np.array([_microvolts(options.units or units[row]) for row in rows])
+    return rows, names, scales * (options.scale or 1)
 
 
 def _labels_by_device(info: Any, kinds: list[str], notes: list[str]) -> list[str]:

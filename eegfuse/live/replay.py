@@ -20,6 +20,8 @@ class Replay(Stream):
     overruns a buffer. `speed` is a multiple of real time; 0 is as fast as possible.
     """
 
+    comes_in_real_time = False
+
     def __init__(self, recording: Recording, speed: float, say: Say) -> None:
         if not 0 <= speed < np.inf:
             raise InputError(f"--speed is a multiple of real time, or 0 for no waiting; got {speed:g}.")
