@@ -11,6 +11,7 @@ flags.DEFINE_float("sfreq", None, "Sampling rate in Hz, where the data states no
 flags.DEFINE_string(
     "units", None, "V, mV, uV or nV: the unit of the stored values, whatever the file states."
 )
+flags.DEFINE_float("scale", None, "Multiply the values by this, to undo a gain that no unit describes.")
 flags.DEFINE_list("eeg_channels", None, "The columns or signals that are EEG, by name or position from 1.")
 flags.DEFINE_list("channel_names", None, "Electrode names for the EEG channels in order, such as C3,Cz,C4.")
 flags.DEFINE_string(

@@ -21,6 +21,7 @@ from eegfuse.io.usage import mark_obeyed
 # Standard deviations within a second, in microvolts.
 _USUAL_AMPLITUDE = (0.2, 5e3)
 _POSSIBLE_AMPLITUDE = (1e-3, 1e5)
+_TYPICAL_AMPLITUDE = 20.0
 _LARGE_OFFSET = 1e3
 _PAUSE = 0.5  # seconds; a gap of this length ends a trial
 
@@ -32,13 +33,14 @@ def check_recording(unchecked: UncheckedRecording, options: ReadOptions) -> tupl
             "Its labels or channel names are not in UTF-8: name the encoding with --encoding, "
             "such as cp1251, cp932, cp949 or gbk."
         )
-    mark_obeyed("units", "channel_names", "bridge")
+    mark_obeyed("units", "scale", "channel_names", "bridge")
     notes = unchecked.notes
     channels = _channel_names(unchecked.channels, options, notes)
     marked = [name for name, own in zip(channels, unchecked.channels, strict=True) if own in unchecked.bads]
     with np.errstate(over="ignore", invalid="ignore"):
         signal = np.require(unchecked.signal, np.float32, ("C", "W"))
-        signal *= np.float32(unchecked.gain * MICROVOLTS_IN[_stored_unit(signal, unchecked, options, notes)])
+        unit = _stored_unit(signal, unchecked, options, notes)
+        signal *= np.float32(unchecked.gain * MICROVOLTS_IN[unit] * (options.scale or 1))
     signal[np.isinf(signal)] = np.nan
     signal, channels = _without_empty_channels(signal, channels, notes)
     if bads := tuple(name for name in marked if name in channels):
@@ -152,7 +154,10 @@ def _amplitude(signal: Float[np.ndarray, "channels samples"], sfreq: float) -> f
 def _stored_unit(
     signal: np.ndarray, unchecked: UncheckedRecording, options: ReadOptions, notes: list[str]
 ) -> str:
-    """The unit is that of --units, else the file's if it is plausible, else a guess, which gets a note."""
+    """The unit is that of --units, else the file's if it is plausible, else a guess, which gets a note.
+
+    --scale is relative to the unit that is found without it, so that an advised factor does what it says.
+    """
     chosen, stated = unit_named(options.units or ""), unchecked.unit
     amplitude = (_amplitude(signal, unchecked.sfreq) or 0) * unchecked.gain
     if not amplitude:
@@ -161,7 +166,12 @@ def _stored_unit(
     def fits(unit: str | None, bounds: tuple[float, float]) -> bool:
         return unit is not None and bounds[0] <= amplitude * MICROVOLTS_IN[unit] <= bounds[1]
 
-    if chosen and not fits(chosen, _POSSIBLE_AMPLITUDE) and fits(stated, _USUAL_AMPLITUDE):
+    if (
+        chosen
+        and not options.scale
+        and not fits(chosen, _POSSIBLE_AMPLITUDE)
+        and fits(stated, _USUAL_AMPLITUDE)
+    ):
         raise InputError(
             f"--units={chosen} would make its amplitude {amplitude * MICROVOLTS_IN[chosen]:.3g} uV, which "
             f"no EEG has. The flag names the unit of the stored values; the file's {stated} fits, so omit it."
@@ -171,18 +181,31 @@ def _stored_unit(
         unit = (
             "V" if amplitude < _POSSIBLE_AMPLITUDE[0] else "mV" if amplitude < _USUAL_AMPLITUDE[0] else "uV"
         )
-        reason = f"cannot be in {stated}, as the file says" if stated else "have no stated unit"
-        notes.append(f"The values {reason}; by their size they were read as {unit} (--units changes that).")
-    if not fits(unit, _USUAL_AMPLITUDE):
-        size = amplitude * MICROVOLTS_IN[unit]
-        likelier = next(
-            (f"={other} would suit it" for other in ("uV", "mV", "V") if fits(other, _USUAL_AMPLITUDE)), ""
-        )
+        if unit != stated:
+            reason = f"cannot be in {stated}, as the file says" if stated else "have no stated unit"
+            notes.append(
+                f"The values {reason}; by their size they were read as {unit} (--units changes that)."
+            )
+    size = amplitude * MICROVOLTS_IN[unit] * (options.scale or 1)
+    if not _USUAL_AMPLITUDE[0] <= size <= _USUAL_AMPLITUDE[1]:
+        likelier = [other for other in ("uV", "mV", "V") if fits(other, _USUAL_AMPLITUDE)]
+        remedy = f"--units={likelier[0]} would suit it" if likelier and not options.scale else None
         notes.append(
             f"Read as {unit}, the typical amplitude is {size:.3g} uV, which is unusual for EEG: "
-            f"{'' if likelier else 'check '}--units{likelier}."
+            f"{remedy or _rescaling(size, options.scale or 1)}."
         )
     return unit
+
+
+def _rescaling(microvolts: float, scale: float) -> str:
+    """For values that no unit suits: the power of a thousand that does."""
+    thousands = round(np.log10(_TYPICAL_AMPLITUDE / microvolts) / 3)
+    times = {1: "a thousand", 2: "a million", 3: "a billion"}.get(abs(thousands), f"1e{3 * abs(thousands)}")
+    cause = ", as when a unit was converted twice" * (abs(thousands) in (1, 2))
+    return (
+        f"the values are about {times} times too {'small' if thousands > 0 else 'large'}{cause}, and "
+        f"--scale={scale * 1e3**thousands:.10g} undoes that"
+    )
 
 
 def _without_empty_channels(

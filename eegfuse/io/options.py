@@ -36,12 +36,15 @@ class ReadOptions:
     onsets: str | None = None  # what the onsets of an events file count
     cues: Sequence[str] | None = None  # the events that take labels from another file, or from the path
     bridge: int = 0  # the longest run of lost samples to interpolate
+    scale: float | None = None  # multiplies the values, to undo a gain that no unit describes
 
     def __post_init__(self) -> None:
         if self.sfreq is not None and not MIN_SFREQ <= self.sfreq <= MAX_SFREQ:
             raise InputError(f"--sfreq={self.sfreq:g} is not between {MIN_SFREQ:g} and {MAX_SFREQ:g} Hz.")
         if self.units is not None and unit_named(self.units) is None:
             raise InputError(f"--units={self.units} is not one of {', '.join(MICROVOLTS_IN)}.")
+        if self.scale is not None and not 0 < self.scale < float("inf"):
+            raise InputError(f"--scale={self.scale:g} is not above 0: it multiplies the values.")
         if self.decimal not in (None, "point", "comma"):
             raise InputError(f"--decimal={self.decimal} is neither point nor comma.")
         if self.onsets not in (None, *ONSET_KINDS):

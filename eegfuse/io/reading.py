@@ -77,7 +77,7 @@ def read_recording(path: Path | str, *, sfreq: float | None = None, **options: A
         sfreq: the sampling rate in Hz, where the file states none or a wrong one.
         **options (Any): the flags that settle an ambiguous file, as keywords: `units`, `eeg_channels`,
             `channel_names`, `label_column`, `events_file`, `onsets`, `cues`, `encoding`, `decimal`, `stream`,
-            `array`, `axes`, `bridge` and `allow_truncated`.
+            `array`, `axes`, `scale`, `bridge` and `allow_truncated`.
 
     Returns:
         A `Recording`. Its `signal` is channels by samples, in float32 microvolts, with NaN for lost samples.

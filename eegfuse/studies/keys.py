@@ -171,7 +171,7 @@ OF_DATA: dict[str, Reader] = {
     "sessions": ranges,
     "classes": _classes,
     "dataset_option": table,
-    "sfreq": number,
+    **dict.fromkeys(("sfreq", "scale"), number),
     "onsets": one_of(ONSET_KINDS),
     "decimal": one_of(("point", "comma")),
     "bridge": whole(0),

@@ -91,7 +91,7 @@ UNFITTING = {
     "cues": ["absent"],
 }
 PERMISSIONS = {"bridge": 2, "allow_truncated": True}  # which a whole file does not need
-TESTED_BY_EFFECT = ("sfreq", "units", "eeg_channels", "channel_names", "events_file", "axes")
+TESTED_BY_EFFECT = ("sfreq", "units", "scale", "eeg_channels", "channel_names", "events_file", "axes")
 
 
 def outcome(path, **options):
@@ -118,6 +118,7 @@ def test_a_flag_is_obeyed_or_refused(tmp_path, name):
     )
     assert outcome(path, **PERMISSIONS) == usual  # no line is drawn between epochs or runs
     assert read_recording(path, sfreq=130).sfreq == 130
+    np.testing.assert_array_equal(read_recording(path, scale=0.5).signal, plain.signal / 2)
     one = read_recording(
         path, eeg_channels=[str(1 + (name == "a.csv") + (name == "a.parquet"))], channel_names=["Oz"]
     )
