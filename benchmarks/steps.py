@@ -67,6 +67,7 @@ class Engine:
         self.compile_seconds = time.perf_counter() - began
         self._signal = programs.source.put(signal, arrangement.shared)
         self._steps = programs.stages[0].sampler.steps(trials)
+        self._planned = np.int32(programs.stages[0].stop.epochs)
         self._sharding = arrangement.by_lane
         inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in lanes]
         self._inputs = [self._placed(own) for own in inputs]
@@ -90,7 +91,7 @@ class Engine:
 
     def _train(self, lane: int) -> None:
         last = np.array(self._states[lane].progress.epoch)[0] + self._epochs - 1
-        own = (self._placed(np.int32(self._epochs)), self._inputs[lane])
+        own = (self._placed((np.int32(self._epochs), self._planned)), self._inputs[lane])
         self._states[lane] = self._advance(self._states[lane], own, (self._signal,))
         if not np.isfinite(np.array(self._states[lane].history)[0, last, 0]):
             raise RuntimeError("A lane did not train through every timed epoch, so its time means nothing.")

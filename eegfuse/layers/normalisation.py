@@ -18,7 +18,20 @@ class Moments(NamedTuple):
 
     mean: Float[Array, " features"]
     variance: Float[Array, " features"]
-    count: int  # type: ignore[assignment]
+    count: int | Array  # type: ignore[assignment]
+
+
+class Surplus(NamedTuple):
+    """Values that a layer has computed only because it is padded. They do not count where `weight` is 1."""
+
+    values: Float[Array, "count features"]
+    weight: Float[Array, ""]
+
+    def taken_from(self, batch: Moments) -> Moments:
+        count, deviations = batch.count - self.weight * len(self.values), self.values - batch.mean
+        shift = -self.weight * deviations.sum(0) / count
+        squares = batch.count * batch.variance - self.weight * jnp.square(deviations).sum(0)
+        return Moments(batch.mean + shift, jnp.maximum(squares / count - shift**2, 0), count)
 
 
 def moments_of(x: Float[Array, "..."], axis: int = -1) -> Moments:
@@ -58,6 +71,7 @@ class BatchNorm(nn.Module):
     """Batch norm over the last axis, with parameters `scale`, `bias` and statistics `mean`, `var`."""
 
     epsilon: float = 1e-5
+    surplus: Surplus | None = None
 
     def __call__(self, x: Float[Array, "... features"], train: bool) -> Float[Array, "... features"]:
         gain, shift = self.affine(x.shape[-1], moments_of(x) if train else None)
@@ -75,9 +89,11 @@ class BatchNorm(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (features,))
         running_mean = self.variable("batch_stats", "mean", jnp.zeros, (features,))
         running_variance = self.variable("batch_stats", "var", jnp.ones, (features,))
+        if batch is not None and self.surplus is not None:
+            batch = self.surplus.taken_from(batch)
         mean, variance = (running_mean.value - offset, running_variance.value) if batch is None else batch[:2]
         if batch is not None and not self.is_initializing():
-            unbiased = variance * (batch.count / max(batch.count - 1, 1))
+            unbiased = variance * (batch.count / (batch.count - (batch.count > 1)))
             running_mean.value += MOMENTUM * (mean + offset - running_mean.value)
             running_variance.value += MOMENTUM * (unbiased - running_variance.value)
         gain = scale * jax.lax.rsqrt(variance + self.epsilon)

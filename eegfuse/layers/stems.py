@@ -1,5 +1,6 @@
 """First layers: a temporal convolution of every electrode, then a spatial one across them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -16,6 +17,7 @@ from eegfuse.layers.convolution import Padding, convolve_batch_last, convolve_be
 from eegfuse.layers.dense import mix
 from eegfuse.layers.depthwise import Filters, convolve_each, frames, toeplitz
 from eegfuse.layers.normalisation import BatchNorm, Moments
+from eegfuse.layers.padded import last_outputs, surplus_in, true_taps
 from eegfuse.layers.pooling import average_pool
 
 Signal = Float[Array, "batch channels samples"]
@@ -100,19 +102,23 @@ class DepthwiseStem(nn.Module):
 
     @nn.nowrap
     def _temporal(self) -> Filters:
-        return self.param("temporal", glorot(self.taps, self.taps * self.filters), (self.taps, self.filters))
+        shape = (self.taps, self.filters)
+        return true_taps(self, self.param("temporal", glorot(self.taps, self.taps * self.filters), shape))
 
     @nn.nowrap
-    def _norm(self, name: str) -> BatchNorm:
-        return BatchNorm(self.epsilon, name=name)
+    def _norm(self, name: str, last: Callable[[], Array] | None = None) -> BatchNorm:
+        """`last` gives the maps at their last sample, which a padded stem may have to leave out."""
+        return BatchNorm(self.epsilon, surplus_in(self, last) if last else None, name=name)
 
     @nn.nowrap
     def _layer_by_layer(self, signal: Signal, temporal: Filters, spatial: Array, train: bool) -> Array:
-        filtered = self._norm("temporal_norm")(_filter_electrodes(signal, temporal, self.padding), train)
+        filtered = _filter_electrodes(signal, temporal, self.padding)
+        filtered = self._norm("temporal_norm", lambda: filtered[:, :, -1])(filtered, train)
         filtered = nn.elu(filtered) if self.electrode_elu else filtered
         x = jnp.einsum("bctf,cfd->fdbt", filtered, spatial.reshape(len(spatial), self.filters, self.depth))
         x = jax.lax.collapse(x, 0, 2).astype(signal.dtype)
-        return norm_elu_average_pool(self._norm("mixed_norm"), x, self.pool, 2, train, "plain")
+        norm = self._norm("mixed_norm", lambda: x[..., -1].T)
+        return norm_elu_average_pool(norm, x, self.pool, 2, train, "plain")
 
     @nn.nowrap
     def _filter_first(self, signal: Signal, temporal: Filters, spatial: Array, train: bool) -> Array:
@@ -139,11 +145,14 @@ class DepthwiseStem(nn.Module):
 
     @nn.nowrap
     def _filters_with_norm(
-        self, temporal: Filters, spatial: Array, moments: Moments | None
-    ) -> tuple[Float[Array, "taps mixtures"], Float[Array, " mixtures"]]:
-        """Each mixture's filter and bias, with the first batch norm in them."""
-        gain, shift = self._norm("temporal_norm").affine(self.filters, moments)
-        return jnp.repeat(temporal * gain, self.depth, axis=1), jnp.repeat(shift, self.depth) * spatial.sum(0)
+        self, temporal: Filters, spatial: Array, moments: Moments | None, ends: Signal
+    ) -> tuple[Float[Array, "taps mixtures"], Float[Array, " mixtures"], BatchNorm]:
+        """Each mixture's filter and bias, with the first batch norm in them, and the second batch norm."""
+        norm = self._norm("temporal_norm", lambda: last_outputs(ends, temporal))
+        gain, shift = norm.affine(self.filters, moments)
+        filters = jnp.repeat(temporal * gain, self.depth, axis=1)
+        second = self._norm("mixed_norm", lambda: (last_outputs(ends, filters) * spatial).sum(1))
+        return filters, jnp.repeat(shift, self.depth) * spatial.sum(0), second
 
     @nn.nowrap
     def _mix_first(self, signal: Signal, temporal: Filters, spatial: Array, train: bool) -> Array:
@@ -153,16 +162,16 @@ class DepthwiseStem(nn.Module):
             return self._from_spectra(transform(signal), temporal, spatial, train).astype(signal.dtype)
         lowering = "fft" if transform else resolve(self.lowering)
         moments = filtered_moments(signal.astype(jnp.float32), temporal, widths) if train else None
-        filters, offset = self._filters_with_norm(temporal, spatial, moments)
+        filters, offset, norm = self._filters_with_norm(temporal, spatial, moments, signal)
         x = convolve_each(mix(spatial, signal.swapaxes(0, 1)), filters, widths, lowering)
-        return norm_elu_average_pool(self._norm("mixed_norm"), x, self.pool, 2, train, lowering, offset)
+        return norm_elu_average_pool(norm, x, self.pool, 2, train, lowering, offset)
 
     @nn.nowrap
     def _from_spectra(self, spectra: Spectra, temporal: Filters, spatial: Array, train: bool) -> Array:
         widths = pad_widths(self.padding, self.taps)
         length = spectra.shape[-1] + sum(widths) - self.taps + 1
         moments = spectra.moments(temporal, widths) if train else None
-        filters, offset = self._filters_with_norm(temporal, spatial, moments)
+        filters, offset, norm = self._filters_with_norm(temporal, spatial, moments, spectra.ends)
         real, imaginary = (
             fusion_barrier(mix(spatial, fusion_barrier(part.swapaxes(0, 1))))
             for part in (spectra.real, spectra.imaginary)
@@ -170,7 +179,7 @@ class DepthwiseStem(nn.Module):
         # The transform's surplus samples are carried along: cutting them off costs more.
         x = filter_spectra(real, imaginary, filters, widths[0])
         moments = packed_moments(x, length) if train else None
-        gain, shift = self._norm("mixed_norm").affine(len(x), moments, offset)
+        gain, shift = norm.affine(len(x), moments, offset)
         pooled = [average_pool(elu(half), self.pool, 2) for half in unpack_affine(x, gain, shift)]
         return jnp.concatenate(pooled, 2)[..., : length // self.pool]
 

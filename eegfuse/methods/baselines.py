@@ -30,6 +30,8 @@ class EEGNet(WaveformMethod):
     separable_kernel: int = eegnet.EEGNet.separable_kernel
     pools: tuple[int, int] = eegnet.EEGNet.pools
 
+    padded_settings: ClassVar = ("filters", "separable_filters", "kernel", "separable_kernel")
+
     def network(self, layout: Layout) -> Model:
         sizes = ("filters", "depth", "separable_filters", "kernel", "separable_kernel", "pools")
         return eegnet.EEGNet(layout.n_classes, **self.network_settings(*sizes))

@@ -34,6 +34,7 @@ class EEGNetFusion(WaveformMethod):
     separable_filters: tuple[int, ...] = eegnet.EEGNetFusion.separable_filters
     separable_kernels: tuple[int, ...] = eegnet.EEGNetFusion.separable_kernels
 
+    padded_settings: ClassVar = ("filters", "separable_filters", "kernels", "separable_kernels")
     paper_recipe: ClassVar[Mapping[str, Any]] = {
         "crop": 80, "learning_rate": 1e-3, "dropout": 0.5, "batch_size": 64, "epochs": 100, "epoch_steps": 0,
         "schedule": "constant", "patience": 20,

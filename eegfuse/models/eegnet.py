@@ -13,6 +13,7 @@ from eegfuse.layers.depthwise import convolve_each
 from eegfuse.layers.dropout import Dropout
 from eegfuse.layers.limits import max_norm, require_samples
 from eegfuse.layers.normalisation import BatchNorm
+from eegfuse.layers.padded import surplus_in, true_taps
 from eegfuse.layers.stems import DepthwiseStem, glorot
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
 
@@ -56,8 +57,8 @@ class _Branch(nn.Module):
         pointwise = self.param(
             "pointwise", glorot(maps, self.separable_filters), (maps, self.separable_filters)
         )
-        x = mix(pointwise, convolve_each(x, depthwise, second, self.lowering))
-        norm = BatchNorm(_EPSILON, name="separable_norm")
+        x = mix(pointwise, convolve_each(x, true_taps(self, depthwise), second, self.lowering))
+        norm = BatchNorm(_EPSILON, surplus_in(self, lambda: x[..., -1].T), name="separable_norm")
         x = drop(norm_elu_average_pool(norm, x, self.pools[1], 2, train, self.lowering))
         return x.transpose(1, 2, 0).reshape(len(signal), -1).astype(jnp.float32)
 

@@ -96,6 +96,8 @@ class Method:
 
     # The settings that count a stage's epochs, and which `--epochs` therefore caps.
     epoch_settings: ClassVar[tuple[str, ...]] = ("epochs",)
+    # The sizes in which lanes of one program may differ: see `runtime.sharing`.
+    padded_settings: ClassVar[tuple[str, ...]] = ()
     # False where `transform` leaves no electrodes-by-time array for augmentation to work on.
     takes_waveforms: ClassVar[bool] = True
     # True for a learner that is fitted on the host, outside JAX: see `runtime.estimators`.

@@ -42,7 +42,7 @@ def after_epoch(
     epoch = progress.epoch + 1
     searching = (progress.phase == SEARCH) & (rule.patience > 0)
     tied = (accuracy == progress.best_accuracy) & (loss < progress.best_loss)
-    too_early = epoch <= min(rule.patience, rule.search_epochs)
+    too_early = epoch <= jnp.minimum(rule.patience, rule.search_epochs)
     is_best = searching & ((accuracy > progress.best_accuracy) | tied | too_early)
     best_epoch = jnp.where(is_best, epoch, progress.best_epoch)
     restore = searching & ((epoch - best_epoch >= rule.patience) | (epoch >= rule.search_epochs))

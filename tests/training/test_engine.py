@@ -290,14 +290,18 @@ def test_early_stopping_needs_a_trial_to_validate_on(data, lanes):
 
 def test_the_search_never_trains_on_validation_trials_and_the_refit_starts_from_the_best(data, lanes):
     programs = engine.programs_of(METHOD, data.layout, data.inputs, lanes)
-    advance = programs.compiled("advance", 0, place(programs, 1, Execution("map"))[0])
+    arrangement = place(programs, 1, Execution("map"))[0]
+    advance = programs.compiled("advance", 0, arrangement)
     own = lane_inputs(lanes[0], METHOD)
 
     def states(signal):
-        start = (fit.start(programs.stages[0], programs.initialise(own), own), own)
-        state, inputs = jax.tree.map(lambda leaf: np.array(leaf)[None], start)
+        epochs, inputs, variables = jax.tree.map(
+            lambda leaf: np.array(leaf)[None],
+            ((np.int32(1), np.int32(METHOD.epochs)), own, programs.initialise(own)),
+        )
+        state = jax.tree.map(np.array, programs.compiled("start", 0, arrangement)(variables, inputs))
         while state.progress.phase[0] < DONE:
-            state = jax.tree.map(np.array, advance(state, (np.ones(1, np.int32), inputs), (signal,)))
+            state = jax.tree.map(np.array, advance(state, (epochs, inputs), (signal,)))
             yield state
 
     real = list(states(data.inputs))

@@ -1,6 +1,5 @@
 """Taking one chunk of lanes through a method's stages, in rounds short enough to report and to resume."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -67,6 +66,7 @@ class Context:
     until: float = 1.0  # the share of the last stage's epochs after which lanes pause
     curves: Curves | None = None
     twins: Mapping[Lane, Sequence[Lane]] = field(default_factory=dict)  # lanes that get a lane's result too
+    epochs: Mapping[Lane, Sequence[int]] = field(default_factory=dict)  # of each stage, if not the programs'
     saving: list[float] = field(default_factory=list)  # the seconds of each wait for the store
     stop: threading.Event = field(default_factory=threading.Event)
 
@@ -136,22 +136,22 @@ class Chunk:
         stage, advance = stages[number], self._program("advance", number)
         own: tuple[Any, ...] = (self.inputs, self._frozen(number)) if stage.frozen else (self.inputs,)
         shared = () if stage.frozen else (context.signal,)
-        last = max(1, math.ceil(stage.stop.epochs * (context.until if stage is stages[-1] else 1)))
+        planned = self._planned()[:, number]
+        last = np.maximum(1, np.ceil(planned * (context.until if stage is stages[-1] else 1)))
         progress, active = jax.tree.map(np.array, state.progress), self._sound()
         active &= (progress.phase < DONE) & (progress.epoch < last)
         epochs, wasted = 1, 0.0
         while active.any() and not (wasted > _COMPILING_SECONDS and self._can_narrow(active)):
             began = time.monotonic()
             allowed = np.minimum(epochs, last - progress.epoch).astype(np.int32) * active
-            state = self._timed(
-                advance, state, (jax.device_put(allowed, context.arrangement.by_lane), *own), shared
-            )
+            limits = jax.device_put((allowed, planned), context.arrangement.by_lane)
+            state = self._timed(advance, state, (limits, *own), shared)
             seconds = time.monotonic() - began + 1e-6
             epochs = int(np.clip(epochs * _ROUND_SECONDS / seconds, 1, 4 * epochs))
             wasted += seconds * (1 - active.mean())
             progress = jax.tree.map(np.array, state.progress)
             active &= (progress.phase < DONE) & (progress.epoch < last)
-            self._report(number, np.where(active, progress.epoch, stage.stop.epochs).tolist())
+            self._report(number, np.where(active, progress.epoch, planned).tolist())
             if context.curves:
                 for lane, history, epoch in zip(
                     self.lanes, np.array(state.history), progress.epoch, strict=False
@@ -172,6 +172,13 @@ class Chunk:
         return self._timed(self._program("predict"), (self.variables, *indices), signal).features[
             stage.frozen
         ]
+
+    def _planned(self) -> np.ndarray:
+        """The epochs of each stage, for each of the arrangement's places."""
+        context = self.context
+        usual = [stage.stop.epochs for stage in context.programs.stages]
+        rows = [context.epochs.get(lane, usual) for lane in self.lanes]
+        return np.array(rows + rows[:1] * (context.arrangement.width - len(rows)), np.int32)
 
     def _sound(self) -> np.ndarray:
         """Which of the arrangement's places hold a lane that has not failed."""
@@ -202,7 +209,7 @@ class Chunk:
         del state
         for place, snapshot in enumerate(self.snapshots):
             leaves, snapshot.state = snapshot.state, None
-            states[place] = states[place] if leaves is None else _state_of(leaves, states[place])
+            states[place] = states[place] if leaves is None else state_of(leaves, states[place])
         return self._stacked(states)
 
     def _close_stage(self, number: int, state: fit.StageState) -> None:
@@ -297,8 +304,7 @@ class Chunk:
         """Reports each lane as that many epochs into stage `number`."""
         stages = self.context.programs.stages
         costs = [0.1 if stage.frozen else 1 for stage in stages]  # of an epoch
-        totals = [cost * stage.stop.epochs for cost, stage in zip(costs, stages, strict=True)]
-        for lane, epoch in zip(self.lanes, epochs, strict=False):
+        for lane, epoch, totals in zip(self.lanes, epochs, (self._planned() * costs).tolist(), strict=False):
             share = (sum(totals[:number]) + epoch * costs[number]) / sum(totals) if stages else 0
             self.context.report(lane, 0.99 * share)
 
@@ -320,12 +326,17 @@ class Chunk:
             yield jax.tree.map(lambda leaf, at=position: np.array(leaf[at]), on_host)
 
 
-def _state_of(leaves: list[np.ndarray], like: fit.StageState) -> fit.StageState:
+def state_of(leaves: list[np.ndarray], like: fit.StageState) -> fit.StageState:
     """A checkpoint's leaves as a state."""
     if len(leaves) < len(jax.tree.leaves(like)):  # eegfuse 0.1 kept no best state of the optimiser
         state = jax.tree.unflatten(jax.tree.structure(like._replace(best_optimiser=None)), leaves)
-        return state._replace(best_optimiser=state.optimiser)
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+        state = state._replace(best_optimiser=state.optimiser)
+    else:
+        state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    # The room for its history depends on the release, and on the longest lane beside it.
+    history = np.full(like.history.shape, np.nan, np.float32)
+    history[: state.progress.epoch] = state.history[: state.progress.epoch]
+    return state._replace(history=history)
 
 
 def _drop_sown_losses(snapshot: Snapshot, programs: Programs) -> None:
@@ -334,7 +345,7 @@ def _drop_sown_losses(snapshot: Snapshot, programs: Programs) -> None:
         return
     if snapshot.state:
         like, own = programs.states[snapshot.stage], snapshot.variables
-        then = _state_of(snapshot.state, like._replace(variables=own, best=like.best and own))
+        then = state_of(snapshot.state, like._replace(variables=own, best=like.best and own))
         for variables in filter(None, (then.variables, then.best)):
             del variables["losses"]
         snapshot.state = jax.tree.leaves(then)

@@ -18,12 +18,13 @@ from eegfuse.errors import InputError
 from eegfuse.models.base import Variables
 from eegfuse.training.lanes import Lane, LaneResult, lane_inputs, padded_length
 from eegfuse.training.method import Inputs, Method
+from eegfuse.training.runtime import sharing
 from eegfuse.training.runtime.chunk import Chunk, Context, Curves, Snapshot, Store
 from eegfuse.training.runtime.clock import Clock
 from eegfuse.training.runtime.compiling import drop_guesses, wait_for
 from eegfuse.training.runtime.estimators import fit_into
 from eegfuse.training.runtime.placement import Execution, place_with_trials
-from eegfuse.training.runtime.programs import Programs, Sizes, programs_for
+from eegfuse.training.runtime.programs import HISTORY_ROWS, Programs, Sizes, programs_for
 
 Pretrained = Callable[[Lane, Variables], Variables]
 
@@ -83,15 +84,27 @@ class MemoryStore:
 
 
 def programs_of(
-    method: Method, layout: Layout, inputs: Inputs, lanes: Sequence[Lane], target: str | None = None
+    method: Method,
+    layout: Layout,
+    inputs: Inputs,
+    lanes: Sequence[Lane],
+    target: str | None = None,
+    methods: Mapping[Lane, Method] = {},
 ) -> Programs:
-    """The programs for these lanes, not yet compiled. Raises if the method does not suit the data."""
+    """The programs for these lanes, not yet compiled. Raises if the method does not suit the data.
+
+    `methods` gives lanes their own epochs and sizes. They must be of `method`'s `sharing.family`.
+    """
+    relatives = {methods.get(lane, method) for lane in lanes}
+    epochs = tuple(map(max, zip(*sharing.epochs_of(relatives, layout).values(), strict=True)))
+    history = -(-max(epochs, default=1) // HISTORY_ROWS) * HISTORY_ROWS
     longest_train = max(len(lane.train) for lane in lanes)
     longest_test = max(len(lane.test) for lane in lanes)
-    sizes = Sizes(inputs.shape, padded_length(longest_train), padded_length(longest_test))
-    programs = programs_for(
-        method.static(), layout, sizes, target, str(method.computes(layout, inputs.shape[1:]))
-    )
+    lengths = padded_length(longest_train), padded_length(longest_test)
+    sizes = Sizes(inputs.shape, *lengths, history, sharing.is_padded(relatives))
+    shared = sharing.for_any_epochs(sharing.envelope(method, relatives))
+    computes = str(method.computes(layout, inputs.shape[1:]))
+    programs = programs_for(shared, layout, sizes, target, computes).for_epochs(epochs)
     if not method.is_built_in:  # raises if its given variables do not fit
         method.with_given(programs.variables)
     if any(stage.stop.patience for stage in programs.stages):
@@ -133,12 +146,13 @@ def train_into(
     curves: Curves | None = None,
     say: Callable[[str], None] = lambda text: None,
     clock: Clock | None = None,
+    methods: Mapping[Lane, Method] = {},
 ) -> None:
     """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot.
 
     A lane that has not ended after the share `until` of the last stage's epochs is paused: its snapshot is
     saved, and `store.save_pause` gets its result so far. `curves` is called after every round of training,
-    and `say` with the program that is compiling.
+    and `say` with the program that is compiling. `methods` is as for `programs_of`.
     """
     clock = clock or Clock()
     waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
@@ -150,11 +164,17 @@ def train_into(
             fit_into(store, method, layout.n_classes, inputs, waiting, execution.memory_gb, report)
         return
     with clock.phase("compiling"):
-        programs = programs_of(method, layout, inputs, lanes)
+        programs = programs_of(method, layout, inputs, lanes, methods=methods)
     drop_guesses(keep=programs)
+    method_of = {lane: methods.get(lane, method) for lane in waiting}
+    by_method = sharing.epochs_of(set(method_of.values()), layout)
+    epochs = {lane: by_method[method_of[lane]] for lane in waiting}
+    padding = sharing.PaddedStore(store, programs, layout, method_of) if programs.sizes.padded else None
+    store = padding or store
 
     def starting_variables(lane: Lane) -> Variables:
         variables = method.with_given(programs.initialise(lane_inputs(lane, method, programs.sizes.train)))
+        variables = padding.nested(lane).first_variables(variables) if padding else variables
         return pretrained(lane, variables) if pretrained else variables
 
     # Sized for all lanes, so that a resumed run uses the very same program.
@@ -165,7 +185,16 @@ def train_into(
     with clock.phase("compiling"):
         arrangement, n_workers, signal = place_with_trials(programs, inputs, n_lanes, execution, say)
     context = Context(
-        programs, arrangement, signal, store, report, execution.checkpoint_seconds, until, curves, twins
+        programs,
+        arrangement,
+        signal,
+        store,
+        report,
+        execution.checkpoint_seconds,
+        until,
+        curves,
+        twins,
+        epochs,
     )
     # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
     copy_bytes = inputs[0].nbytes * (1 if method.calibrates_trial_by_trial else programs.sizes.train)
@@ -191,6 +220,7 @@ def train_into(
             return
         all_inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in chunk]
         snapshots = [store.load_snapshot(lane) or first_snapshot(lane) for lane in chunk]
+        snapshots = list(map(padding.padded, chunk, snapshots)) if padding else snapshots
         if summarise:
             for at, snapshot in enumerate(snapshots):
                 began = time.monotonic()

@@ -1,9 +1,11 @@
 """The functions of one lane, spread over lanes and devices and compiled."""
 
+import copy
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from eegfuse.data.trials import Layout
 from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.models.base import Variables
+from eegfuse.models.padded_eegnet import Nested
 from eegfuse.training import fit
 from eegfuse.training.method import Method
 from eegfuse.training.runtime import traces
@@ -23,6 +26,8 @@ from eegfuse.training.stage import Stage
 
 _LANES = PartitionSpec("lanes")
 _SHARED = PartitionSpec()
+
+HISTORY_ROWS = 1024  # a history has room for a multiple of so many epochs
 
 
 class Arrangement(NamedTuple):
@@ -54,6 +59,8 @@ class Sizes(NamedTuple):
     signal: tuple[int, ...]
     train: int  # padded lengths of the index arrays
     test: int
+    history: int = HISTORY_ROWS
+    padded: bool = False  # whether lanes hold smaller networks among zeros
 
 
 def over_lanes(function: Callable[..., Any], arrangement: Arrangement) -> Callable[[Any, Any], Any]:
@@ -80,6 +87,10 @@ def _shaped(*shape: int, dtype: Any = np.int32) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
+def _lasting(stage: Stage, epochs: Any) -> Stage:
+    return replace(stage, stop=replace(stage.stop, epochs=epochs))
+
+
 Name = tuple[str, int]  # a kind of program, and its stage's number
 
 
@@ -103,8 +114,11 @@ class Programs:
             lambda lane: method.initial(layout, lane.key(0), sizes.signal[1:], lane.settings)
         )
         self.variables = jax.eval_shape(self._initial, self._lane)
+        if sizes.padded:
+            masks = Nested(self.model.network, self.model.network).masks()
+            self.variables |= jax.tree.map(lambda mask: _shaped(*mask.shape, dtype=mask.dtype), masks)
         self.states = [
-            jax.eval_shape(partial(fit.start, stage), self.variables, self._lane) for stage in self.stages
+            jax.eval_shape(self._start(stage), self.variables, self._lane) for stage in self.stages
         ]
         # `predict` also computes the features that stages train on, which spares each a program.
         self._features = tuple({stage.frozen: 0 for stage in self.stages if isinstance(stage.frozen, str)})
@@ -113,6 +127,16 @@ class Programs:
         self._identity = repr((method, layout, sizes)) if method.is_built_in and not self._target else None
         self._futures: dict[tuple[Name, Arrangement | None], Future[Any]] = {}
         self._lock = threading.Lock()
+        self._by_epochs: dict[tuple[int, ...], Programs] = {}
+
+    def for_epochs(self, epochs: tuple[int, ...]) -> "Programs":
+        """The same programs, with stages that say how long the longest lane is. Nothing is compiled anew."""
+        other = copy.copy(self)
+        other.stages = tuple(map(_lasting, self.stages, epochs))
+        return self._by_epochs.setdefault(epochs, other)
+
+    def _start(self, stage: Stage) -> Callable[..., fit.StageState]:
+        return partial(fit.start, _lasting(stage, self.sizes.history))
 
     def names(self) -> list[Name]:
         """Every program that a run calls on the device. Those that take longest to compile come first."""
@@ -216,18 +240,20 @@ class Programs:
         if name == "freeze":
             return jit, over_lanes(freeze, arrangement), (per_lane(self.variables, self._lane), signal)
         if name == "start":
-            return jit, jax.vmap(partial(fit.start, stage)), per_lane(self.variables, self._lane)
+            return jit, jax.vmap(self._start(stage)), per_lane(self.variables, self._lane)
         if stage.leave and name == "leave":
             return jit, jax.vmap(stage.leave), per_lane(state.variables)
 
         def advance(state: Any, epochs: Any, lane: Any, source: Any) -> Any:
-            return fit.advance(stage, number, state, lane, source, epochs)
+            now, in_all = epochs
+            return fit.advance(_lasting(stage, in_all), number, state, lane, source, now)
 
         def advance_all(state: Any, own: Any, shared: Any) -> Any:
             return over_lanes(advance, arrangement)((state, *own), shared)
 
         frozen = [self._frozen_shape(stage)] if stage.frozen else []
-        arguments = (*per_lane(state), per_lane(_shaped(), self._lane, *frozen), () if frozen else signal)
+        epochs = _shaped(), _shaped()
+        arguments = (*per_lane(state), per_lane(epochs, self._lane, *frozen), () if frozen else signal)
         return partial(jit, donate_argnums=0), advance_all, arguments
 
     def _frozen_shape(self, stage: Stage) -> jax.ShapeDtypeStruct:
