@@ -60,7 +60,7 @@ def main(arguments: list[str]) -> None:
     if processes.is_leader():
         print(found, flush=True)
         found.write()
-        print(f"\nTables and figures: {workdir}\nReport: {found.report}", flush=True)
+        print(f"\nTables and figures: {found.report.parent}\nReport: {found.report}", flush=True)
         if found.failures:
             raise InputError(f"{counted(len(found.failures), 'cell')} failed; the others are finished.")
 

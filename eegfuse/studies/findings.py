@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,25 +13,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eegfuse.analysis.page import Block, Picture, Remark, Section, write_page
-from eegfuse.analysis.report.writing import STUDY
 from eegfuse.analysis.scores import Scored
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
-from eegfuse.files import write_csv, write_json, write_text
+from eegfuse.files import write_csv, write_text
 from eegfuse.runs import results
-from eegfuse.runs.folder import file_name, read_versioned
+from eegfuse.runs.folder import file_name
 from eegfuse.studies import comparing, figures, published
 from eegfuse.studies.comparing import Combined, Test
 from eegfuse.studies.figures import Point
 from eegfuse.studies.file import Cell, Study
 from eegfuse.studies.grids import Scoreboard, sd_of, warning_of
+from eegfuse.studies.outputs import files_of, folder_for, record_files
 from eegfuse.studies.published import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT_VERSION = 1
 _SCORES = (
     "accuracy", "sd", "se", "accuracy_low", "accuracy_high", "balanced_accuracy", "kappa", "chance",
     "subjects", "trials", "seeds", "protocol", "status", "run", "conditions",
@@ -94,7 +94,7 @@ class Findings:
     @property
     def report(self) -> Path:
         """The HTML page."""
-        return self._workdir / "report.html"
+        return self._folder / "report.html"
 
     def __repr__(self) -> str:
         parts = []
@@ -102,6 +102,8 @@ class Findings:
             lines = [board.as_table(with_bold=False).as_text(), *board.limits(), *board.conditions()]
             parts += ["\n".join(lines), *(table.as_text() for table in self._across_table(board))]
         parts += [table.as_text() for table in (*map(self._curve_table, self._points), *self._published)]
+        if self._folder != self._workdir:
+            parts.append(f"{self._workdir} holds another study file's tables, so these go in {self._folder}.")
         return "\n\n".join(filter(None, [*parts, "\n".join(self._warnings())]))
 
     def write(self) -> None:
@@ -114,26 +116,31 @@ class Findings:
         names = [self.report.name, *texts, *(f"{name}.csv" for name in self._sheets)]
         names += [f"{x.name}.{suffix}" for own in pictures.values() for x in own for suffix in x.formats]
         names += [f"{table.name}.{suffix}" for table in self._published for suffix in ("csv", "tex")]
-        earlier = files_of(self._workdir)
-        if foreign := [name for name in names if name not in earlier and (self._workdir / name).exists()]:
+        earlier = files_of(self._folder)
+        if foreign := [name for name in names if name not in earlier and (self._folder / name).exists()]:
             raise InputError(
-                f"{self._workdir / foreign[0]} is not the study's own. Move it, and repeat the command."
+                f"{self._folder / foreign[0]} is not the study's own. Move it, and repeat the command."
             )
-        record_files(self._workdir, [*earlier, *names])
+        record_files(self._folder, [*earlier, *names], self._study.path)
         for name, (header, rows) in self._sheets.items():
             cells = ([None if isinstance(x, float) and math.isnan(x) else x for x in row] for row in rows)
-            write_csv(self._workdir / f"{name}.csv", header, cells)
+            write_csv(self._folder / f"{name}.csv", header, cells)
         for name, text in texts.items():
-            write_text(self._workdir / name, text)
+            write_text(self._folder / name, text)
         for picture in (picture for own in pictures.values() for picture in own):
-            picture.save(self._workdir)
+            picture.save(self._folder)
         for table in self._published:
-            table.save(self._workdir)
+            table.save(self._folder)
         write_page(self._study.title, self._sections(pictures), self.report, with_files=False)
-        for path in self._workdir.iterdir():
+        for path in self._folder.iterdir():
             if path.name in earlier and path.name not in names and path.is_file():
                 path.unlink()
-        record_files(self._workdir, names)
+        record_files(self._folder, names)
+
+    @cached_property
+    def _folder(self) -> Path:
+        """Of the tables and figures."""
+        return folder_for(self._study.path, self._workdir)
 
     @cached_property
     def _entries(self) -> dict[published.Place, Outcome]:
@@ -232,7 +239,8 @@ class Findings:
         }
 
     def _scores(self, cell: Cell) -> list[Any]:
-        (run, marks), folder = self._outcomes[cell], self._folders[cell].relative_to(self._workdir).as_posix()
+        run, marks = self._outcomes[cell]
+        folder = Path(os.path.relpath(self._folders[cell], self._folder)).as_posix()
         if run is None:
             ((status, reason),) = marks.items()
             return [*[math.nan] * (len(_SCORES) - 4), "", status.lower(), folder, reason]
@@ -377,14 +385,3 @@ def _file_names(kind: str, titles: Sequence[str]) -> list[str]:
             name += f"-{len(names) + 1}"
         names.append(name)
     return names
-
-
-def files_of(workdir: Path) -> list[str]:
-    """The names of the files that a study has written there. It overwrites no others."""
-    if not (workdir / STUDY).is_file():
-        return []
-    return list(map(str, read_versioned(workdir / STUDY, _FORMAT_VERSION).get("files", ())))
-
-
-def record_files(workdir: Path, names: Sequence[str]) -> None:
-    write_json(workdir / STUDY, {"format_version": _FORMAT_VERSION, "files": list(dict.fromkeys(names))})

@@ -196,6 +196,35 @@ def test_no_file_of_the_users_is_overwritten(folder, tmp_path):
     assert contents(tmp_path) == {"table.tex": b"mine"}
 
 
+def test_a_second_study_file_shares_the_runs_and_leaves_the_tables_of_the_first(
+    found, folder, tmp_path, undrawn
+):
+    project = shutil.copytree(folder, tmp_path / "project")
+    before = contents(project / "out")
+    (project / "second.toml").write_text(DATA + POWERS)
+    for _ in range(2):
+        second = eegfuse.study(project / "second.toml", project / "out", data_root=folder, train=False)
+    assert second.report == project / "out" / "tables-second" / "report.html"
+    assert before.items() < contents(project / "out").items()
+    (row,) = rows_of(second.report.with_name("table.csv"))
+    assert Run(second.report.parent / row["run"]).results["accuracy"] == found.table["accuracy"][0]
+    first = eegfuse.study(write(project, DATA + POWERS), project / "out", data_root=folder, train=False)
+    assert first.report == project / "out" / "report.html"
+
+
+@pytest.mark.slow
+def test_an_ascii_locale_prints_and_names_files_without_failing():
+    code = (
+        "import os, launch; from eegfuse.runs.folder import file_name; "
+        "print('Caf\\xe9', os.fsdecode(b'\\xc3\\xa9.edf'), file_name('Caf\\xe9'))"
+    )
+    ascii_only = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "PYTHONIOENCODING": "ascii"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=os.environ | ascii_only)
+    assert printed.startswith(b"Caf\\xe9 ")
+    if sys.platform == "linux":  # elsewhere, file names are always Unicode
+        assert printed.decode() == "Caf\\xe9 \xe9.edf Caf_\n"
+
+
 def kill(chunk):
     os.kill(os.getpid(), signal.SIGKILL)
 
