@@ -10,6 +10,7 @@ from jaxtyping import Float
 from eegfuse.data.channels import select_channels, standard_name
 from eegfuse.data.notes import listing
 from eegfuse.data.trials import Trials
+from eegfuse.decoding.shapes import as_trial_array, from_one_hot, one_for_each_trial
 from eegfuse.errors import InputError
 from eegfuse.signal.buffers import Signals, empty_signals
 from eegfuse.signal.cleaning import CleaningNotes, clean
@@ -64,19 +65,22 @@ def is_epochs(data: Any) -> bool:
 
 
 def unpack(
-    data: Any, sfreq: float | None, channels: Sequence[str] | None, tmin: float = 0.0
+    data: Any, sfreq: float | None, channels: Sequence[str] | None, tmin: float = 0.0, labels: Any = None
 ) -> tuple[Microvolts, Form]:
-    """The trials in microvolts, and their form. Epochs state their own, so the other arguments go unused."""
+    """The trials in microvolts, and their form. Epochs state their own, so the other arguments go unused.
+
+    The `labels` only improve the advice for an array whose axes are in another order.
+    """
     if is_epochs(data):
         eeg = [index for index, kind in enumerate(data.get_channel_types()) if kind == "eeg"]
         if not eeg:
             raise InputError("These Epochs have no channel of the type eeg. Use set_channel_types.")
         channels, sfreq, tmin = [data.ch_names[index] for index in eeg], data.info["sfreq"], data.tmin
         marked = tuple(standard_name(name) for name in channels if name in data.info["bads"])
-        whole = _checked(data.get_data(copy=False, verbose="error"), data.ch_names)
+        whole = as_trial_array(data.get_data(copy=False, verbose="error"), data.ch_names)
         signal = Microvolts(whole, eeg, bad_channels=marked)
     else:
-        whole = _checked(data, channels)
+        whole = as_trial_array(data, channels, labels)
         signal = Microvolts(whole, list(range(whole.shape[1])))
     if broken := [str(number) for number, trial in enumerate(signal) if not np.isfinite(trial).all()]:
         raise InputError(f"Trial {listing(broken)} holds NaN or infinity. Leave such trials out.")
@@ -99,20 +103,13 @@ def labels_of(data: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
         labels = [names[code] for code in data.events[:, 2]]
     if labels is None:
         raise InputError("An array of trials needs labels, one for each trial.")
-    labels = one_for_each_trial(labels, len(data), "labels")
+    labels = one_for_each_trial(from_one_hot(labels, len(data)), len(data), "labels")
     if labels.dtype.kind == "f" and (labels != labels.round()).any():
         raise InputError("The labels must name classes, but some are fractions or NaN.")
     classes, ids = np.unique(labels, return_inverse=True)
     if len(classes) < 2:
         raise InputError(f"Training needs at least two classes, but every label is {classes[0]}.")
     return classes, ids
-
-
-def one_for_each_trial(values: Any, n_trials: int, name: str) -> np.ndarray:
-    values = np.asarray(values)
-    if values.shape != (n_trials,):
-        raise InputError(f"Expected {name} of shape ({n_trials},), one for each trial, got {values.shape}.")
-    return np.array(values.tolist()) if values.dtype == object else values
 
 
 def match_channels(available: Sequence[str], needed: Sequence[str]) -> list[int]:
@@ -196,23 +193,3 @@ def _filtered(signal: Microvolts, form: Form, preprocessing: Preprocessing) -> S
             range(first, first + length), 1, mode="clip"
         )
     return windows
-
-
-def _checked(data: Any, channels: Sequence[str] | None) -> Signals:
-    count = "channels" if channels is None else f"{len(channels)} channels"
-    expected = f"Expected trials of shape (trials, {count}, samples)"
-    try:
-        signal = np.asarray(data)
-        signal = signal if signal.dtype.kind in "fiu" else np.asarray(data, float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{expected}, of numbers and equal in length, got a {type(data).__name__}."
-        ) from None
-    if signal.ndim != 3 or not signal.size:
-        raise InputError(f"{expected}, got {signal.shape}.")
-    _, rows, columns = signal.shape
-    if rows > columns if channels is None else rows != len(channels):
-        swapped = channels is None or columns == len(channels)
-        hint = " If time comes before channels, pass trials.swapaxes(1, 2)." if swapped else ""
-        raise InputError(f"{expected}, got {signal.shape}.{hint}")
-    return signal
