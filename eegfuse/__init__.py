@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from eegfuse.io.reading import read_recording
     from eegfuse.live.sliding import SlidingDecoder
     from eegfuse.methods.flax_method import FlaxMethod
+    from eegfuse.methods.own_stages import Stage
     from eegfuse.studies.api import study
     from eegfuse.training.sampling import Batch
     from eegfuse.training.settings import traced
@@ -32,6 +33,7 @@ __all__ = [
     "FlaxMethod",
     "InputError",
     "SlidingDecoder",
+    "Stage",
     "audit",
     "cross_entropy",
     "evaluate",
@@ -54,6 +56,7 @@ _MODULES = {
     "FlaxMethod": "methods.flax_method",
     "InputError": "errors",
     "SlidingDecoder": "live.sliding",
+    "Stage": "methods.own_stages",
     "audit": "examining",
     "cross_entropy": "training.stage",
     "evaluate": "api.fitting",

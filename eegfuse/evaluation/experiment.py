@@ -1,6 +1,6 @@
 """An experiment, and the trials, folds and lanes that follow from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -94,8 +94,8 @@ class Experiment:
             return create(self.model, settings).capped(self.epochs)
         return with_settings(self.model, settings, self.name).capped(self.epochs)
 
-    def idle_settings(self, layout: Layout) -> list[str]:
-        """Refuses a setting that does nothing. A built-in method always took those, so it gives warnings."""
+    def idle_settings(self, layout: Layout, swept: Collection[str] = ()) -> list[str]:
+        """A warning for each setting that does nothing. For one's own method, a `swept` one is refused."""
         method, usual = self.method(), create(self.model) if isinstance(self.model, str) else None
         defaults, earlier = usual.settings() if usual else method.default_settings(), method.completed({})
         named = method.settings() if isinstance(method, OwnMethod) else self.settings
@@ -107,12 +107,12 @@ class Experiment:
         idle = method.idle_settings(layout, changed)
         if "fine_tuning" in changed and self.pretrain != POOLED:
             idle["fine_tuning"] = "it follows --pretrain=pooled only"
-        texts = [
-            f"The setting {name} does nothing in {self.name}: {reason}." for name, reason in idle.items()
-        ]
-        if texts and not usual:
-            raise InputError(f"{texts[0]} Leave it out.")
-        return texts
+        texts = {
+            name: f"The setting {name} does nothing in {self.name}: {why}." for name, why in idle.items()
+        }
+        if not usual and (pointless := [name for name in texts if name in swept]):
+            raise InputError(f"{texts[pointless[0]]} Leave it out of the sweep.")
+        return list(texts.values())
 
     def final_method(self) -> Method:
         """The method that the lanes are trained with."""

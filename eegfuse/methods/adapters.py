@@ -102,6 +102,9 @@ class NNXAdapter(_Adapter):
             nnx.replace_by_pure_dict(state, unflatten_dict({path: stored[_as_text(path)] for path in paths}))
             nnx.update(module, state)
         module.train() if train else module.eval()
+        for path, layer in nnx.iter_graph(module):
+            if isinstance(layer, nnx.BatchNorm) and self.is_frozen(SCOPE, *_as_text(path)):
+                layer.use_running_average = True
         output, sown = nnx.capture(self._output, nnx.Intermediate)(module, signal, train, dropout)
         if (
             self.is_mutable_collection("batch_stats")
@@ -112,6 +115,10 @@ class NNXAdapter(_Adapter):
         sown = flatten_dict(nnx.to_pure_dict(nnx.filter_state(sown, nnx.PathContains("losses"))))
         self.sow("losses", SCOPE, list(sown.values()))
         return output
+
+    def is_frozen(self, *path: str) -> bool:
+        """A stage that freezes layers answers in its place: see `freezing.norms_at_rest`."""
+        return False
 
 
 def variables_of_nnx(module: Any) -> Variables:

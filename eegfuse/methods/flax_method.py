@@ -1,53 +1,38 @@
 """One's own Flax module, with its recipe, as a method."""
 
-import hashlib
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import flax.linen as nn
 import jax
 import numpy as np
-from flax.core import unfreeze
-from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, PRNGKeyArray
 
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
-from eegfuse.methods.adapters import LinenAdapter, NNXAdapter, Unbound, variables_of_nnx
-from eegfuse.methods.arguments import REQUIRED, Argument, OwnMethod, arguments_of, parameters_of
+from eegfuse.methods.adapters import LinenAdapter, NNXAdapter, Unbound
+from eegfuse.methods.arguments import REQUIRED, Argument, OwnMethod, argument, arguments_of, parameters_of
+from eegfuse.methods.given_variables import Given
+from eegfuse.methods.own_stages import Stage, named_stages, require_length_and_rate, require_trainable
 from eegfuse.methods.waveform import WaveformMethod
 from eegfuse.models.base import Model, Output, Rate, Variables
 from eegfuse.training import digests, fit
-from eegfuse.training.sampling import Batch, Pool
+from eegfuse.training.freezing import covered
+from eegfuse.training.method import Inputs, Labels
+from eegfuse.training.pool import Pool, Unlabelled
+from eegfuse.training.sampling import Batch
 from eegfuse.training.settings import Bound, Traced, TracedSettings
-from eegfuse.training.stage import Stage
+from eegfuse.training.stage import Leading, Optimiser
+from eegfuse.training.stage import Stage as EngineStage
 
-# Keywords that the engine fills in, where a module has no default for them.
-_OF_THE_DATA = ("n_channels", "n_samples", "sfreq")
+_OF_A_STAGE = ("epochs", "learning_rate", "loss", "optimiser")  # where it has none, it takes the method's
 _SHARED = (("module", "dropout"), ("call", "dropout"), ("optimiser", "weight_decay"))
 _SHARED_BY_OUR_MODELS = (("module", "lowering"), ("module", "dtype"))
-
-
-@dataclass(frozen=True)
-class _Given:
-    """Variables to start from, which compare by their content."""
-
-    digest: str
-    arrays: dict[tuple[str, ...], np.ndarray] = field(compare=False, repr=False)
-
-    @classmethod
-    def of(cls, variables: Any) -> Self:
-        if hasattr(variables, "eval"):
-            variables = variables_of_nnx(variables)
-        if not isinstance(variables, Mapping) or "params" not in variables:
-            raise InputError("variables takes what a linen module's init gives, or an NNX module.")
-        flat = flatten_dict(unfreeze(dict(variables)))
-        arrays = {path: np.array(flat[path]) for path in sorted(flat) if path[0] != "losses"}
-        content = repr(list(arrays)).encode() + b"".join(each.tobytes() for each in arrays.values())
-        return cls(hashlib.sha256(content).hexdigest()[:16], arrays)
+_Given = Given  # pickled decoders name it
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -55,7 +40,7 @@ class FlaxMethod(OwnMethod, WaveformMethod):
     """Your own Flax module, loss, optimiser and augmentations, inside the usual filters and channel scaling.
 
     The other keywords are settings: those that all methods share, such as `learning_rate`, `epochs` and
-    `lowpass`, and the arguments of your module and functions. A setting that does nothing is refused.
+    `lowpass`, and the arguments of your module and functions. A setting that does nothing gives a warning.
 
     Attributes:
         module: a linen or NNX module's class, one of `eegfuse.models`, or a function that builds a module.
@@ -66,7 +51,11 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         optimiser: a function from a learning rate to an Optax transformation; by default AdamW.
         schedule: `"cosine"`, `"constant"`, or an Optax schedule, which then replaces `learning_rate`.
         augment: functions from a key and a `Batch` to a `Batch`, applied in this order.
-        variables: the module's variables to start from, or an NNX module. Those left out start at random.
+        variables: what to start from: the module's variables, an NNX module, or what `load_model` returns,
+            channel scales included. Those left out start at random.
+        stages (list): the `Stage`s to train in turn; by default one that trains everything.
+        unlabelled: whether each batch also holds test trials without their labels, as domain adaptation
+            needs. Results are then marked as having seen the test signal.
         name (str): what results call it; by default the module's name.
 
     Example:
@@ -82,14 +71,33 @@ class FlaxMethod(OwnMethod, WaveformMethod):
     schedule: Literal["constant", "cosine"] = "cosine"  # or an Optax schedule
     augment: Sequence[Callable[..., Batch]] = ()
     variables: Any = None
+    stage_list: tuple[Stage, ...] = ()  # the keyword `stages`
+    unlabelled: bool = False
 
-    parts: ClassVar[tuple[str, ...]] = ("module", "loss", "optimiser", "augment", "variables")
+    parts: ClassVar[tuple[str, ...]] = (
+        "module", "loss", "optimiser", "augment", "variables", "stage_list", "unlabelled",
+    )  # fmt: skip
+    # Keywords that the engine fills in, where a module has no default for them.
+    of_the_data: ClassVar[tuple[str, ...]] = ("n_channels", "n_samples", "sfreq")
     legacy_defaults: ClassVar[Mapping[str, Any]] = {
         "loss": None,
         "optimiser": None,
         "augment": (),
         "variables": None,
     }
+
+    def __init__(self, *, stages: Sequence[Stage] = (), **keywords: Any) -> None:
+        super().__init__(**{"stage_list": stages} | keywords)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for stage in self.stage_list:
+            epochs, rate = (self._of_stage(stage, name) for name in ("epochs", "learning_rate"))
+            require_length_and_rate(epochs, rate, f"{stage.name}_")
+            if stage.learning_rate and callable(self.schedule):
+                raise InputError(
+                    f"The schedule gives the rate, so the stage {stage.name} cannot have its own."
+                )
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         super().__setstate__(state)
@@ -100,20 +108,37 @@ class FlaxMethod(OwnMethod, WaveformMethod):
     def check_parts(self) -> None:
         if isinstance(self.module, nn.Module) or not callable(self.module) or _is_nnx_instance(self.module):
             raise InputError("module takes a module's class, or another function of the number of classes.")
-        if isinstance(self.optimiser, tuple):
+        vars(self)["stage_list"] = named_stages(self.stage_list)
+        if not isinstance(self.unlabelled, bool):
+            raise InputError("unlabelled takes True or False. The trials are each fold's own test trials.")
+        if any(isinstance(owner.optimiser, tuple) for owner in (self, *self.stage_list)):
             raise InputError(
                 "optimiser takes a function of the learning rate: optax.lion, not optax.lion(1e-3)."
             )
         vars(self)["augment"] = (self.augment,) if callable(self.augment) else tuple(self.augment or ())
         for name, part in [
-            ("loss", self.loss),
-            ("optimiser", self.optimiser),
+            *((x, getattr(owner, x)) for owner in (self, *self.stage_list) for x in ("loss", "optimiser")),
             *(("augment", x) for x in self.augment),
         ]:
             if not (callable(part) or (part is None and name != "augment")):
                 raise InputError(f"{name} takes a function, got {str(part)[:60]!r}.")
-        if self.variables is not None and not isinstance(self.variables, _Given):
-            vars(self)["variables"] = _Given.of(self.variables)
+        if self.variables is not None and not isinstance(self.variables, Given):
+            vars(self)["variables"] = Given.of(self.variables)
+
+    @property
+    def sees_test_signal(self) -> bool:
+        return self.unlabelled
+
+    def settings(self) -> dict[str, Any]:
+        """The later parts are named only where they are used, so that other runs keep their identity."""
+        values = {k: v for k, v in super().settings().items() if k not in ("stage_list", "unlabelled")}
+        stages = tuple((stage.name, stage.trains, stage.loss, stage.optimiser) for stage in self.stage_list)
+        return values | {k: v for k, v in (("stages", stages), ("unlabelled", self.unlabelled)) if v}
+
+    def capped(self, epochs: int | None) -> Self:
+        names = [f"{stage.name}_epochs" for stage in self.stage_list if stage.epochs and epochs]
+        lengths = {name: min(getattr(self, name), epochs or 0) for name in names}
+        return super().capped(epochs).changed(lengths) if lengths else super().capped(epochs)
 
     @property
     def title(self) -> str:
@@ -125,12 +150,16 @@ class FlaxMethod(OwnMethod, WaveformMethod):
             each
             for each in arguments_of("module", self.module, skip=1)
             if each.keyword not in ("name", "parent", "rngs")
-            and not (each.keyword in _OF_THE_DATA and each.default is REQUIRED)
+            and not (each.keyword in self.of_the_data and each.default is REQUIRED)
         ]
         if isinstance(kind, type) and all(each.keyword != "dropout" for each in found):
             found += [
                 each for each in arguments_of("call", kind.__call__, skip=2) if each.keyword == "dropout"
             ]
+        for stage in self.stage_list:
+            found += [argument(stage.name, "epochs", stage.epochs, int)] if stage.epochs else []
+            if stage.learning_rate:
+                found.append(argument(stage.name, "learning_rate", Traced(stage.learning_rate), float))
         for part, function, skip in self._functions():
             found += [each for each in arguments_of(part, function, skip) if each.default is not None]
         return self.named(found, _SHARED + _SHARED_BY_OUR_MODELS * self._is_our_model)
@@ -153,7 +182,7 @@ class FlaxMethod(OwnMethod, WaveformMethod):
     def network(self, layout: Layout, settings: TracedSettings | None = None) -> Model:
         bound, call = self._bound("module", self.module), self.own_arguments().get("dropout")
         parameters = parameters_of(self.module)
-        sizes = dict(zip(_OF_THE_DATA, (len(layout.channels), layout.n_samples, layout.sfreq), strict=True))
+        sizes = dict(zip(self.of_the_data, self._data_sizes(layout), strict=True))
         needed = {k: v for k, v in sizes.items() if k in parameters and parameters[k].default is REQUIRED}
         build = partial(self.module, layout.n_classes, **needed, **dict(bound.constants))
         traced = {
@@ -180,30 +209,50 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         return fit.initialise(model, key, trial_shape)
 
     def with_given(self, variables: Variables) -> Variables:
-        if self.variables is None:
-            return variables
-        flat = flatten_dict(variables)
-        own = {(path[0], *path[3:]): path for path in flat if path[1] == "network" and path[0] != "settings"}
-        for path, array in self.variables.arrays.items():
-            if path not in own or flat[own[path]].shape != array.shape:
-                found = f"has the shape {flat[own[path]].shape}" if path in own else "is no variable"
-                raise InputError(
-                    f"The given variables do not fit {self.title}: there {'/'.join(path)} {found}, and they "
-                    f"hold an array of {array.shape} for it."
-                )
-            flat[own[path]] = array.astype(flat[own[path]].dtype)
-        return unflatten_dict(flat)
+        return self.variables.put_into(variables, self.title) if self.variables else variables
 
-    def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        (stage,) = super().stages(layout)
+    def fitted(
+        self, variables: Variables, inputs: Inputs, labels: Labels, groups: Labels, layout: Layout
+    ) -> Variables:
+        if self.variables and self.variables.scales_channels:
+            return variables  # the weights were trained behind those scales
+        return super().fitted(variables, inputs, labels, groups, layout)
+
+    def stages(self, layout: Layout) -> tuple[EngineStage, ...]:
+        (usual,) = super().stages(layout)
         bound = {part: self._bound(part, function) for part, function, _ in self._functions()}
-        optimiser = replace(stage.optimiser, make=bound.get("optimiser", stage.optimiser.make))
-        if callable(self.schedule):
-            optimiser = replace(optimiser, schedule=partial(_scheduled, self.schedule))
-        own = [partial(_augmented, each) for part, each in bound.items() if part.startswith("augment")]
-        sampler = replace(stage.sampler, augment=(*stage.sampler.augment, *own))
-        loss = partial(_checked_loss, bound["loss"]) if self.loss else stage.loss
-        return (replace(stage, sampler=sampler, optimiser=optimiser, loss=loss),)
+        own = [partial(_augmented, each) for part, each in bound.items() if re.fullmatch(r"augment\d+", part)]
+        sampler = replace(usual.sampler, augment=(*usual.sampler.augment, *own), unlabelled=self.unlabelled)
+        schedule = partial(_scheduled, self.schedule) if callable(self.schedule) else usual.optimiser.schedule
+
+        def built(stage: Stage) -> EngineStage:
+            loss, make = (
+                bound.get(f"{stage.name}_{part}", bound.get(part)) for part in ("loss", "optimiser")
+            )
+            rate = f"{stage.name}_learning_rate" if stage.learning_rate else "learning_rate"
+            scope = f"network/{usual.model.network.inner_scope}"
+            return replace(
+                usual,
+                name=stage.name,
+                sampler=sampler,
+                optimiser=Optimiser(make or usual.optimiser.make, schedule, setting=rate),
+                stop=replace(usual.stop, epochs=self._of_stage(stage, "epochs")),
+                loss=partial(_checked_loss, loss) if loss else usual.loss,
+                trainable=stage.trains and tuple(f"{scope}/{pattern}" for pattern in stage.trains),  # type: ignore[arg-type]
+            )
+
+        return tuple(map(built, self._stages))
+
+    def leading(self, layout: Layout) -> tuple[Leading, ...]:
+        found = []
+        for count in range(1, len(self.stage_list)):
+            early, later = self.stage_list[:count], self.stage_list[count:]
+            parts = {f"{stage.name}{suffix}" for stage in later for suffix in ("", "_loss", "_optimiser")}
+            unread = {x for x in _OF_A_STAGE if all(getattr(stage, x) for stage in early)}
+            unread |= {name for name, each in self.own_arguments().items() if each.part in parts | unread}
+            settings = {name: value for name, value in self.settings().items() if name not in unread}
+            found.append(Leading(count, settings | {"stages": settings["stages"][:count]}))
+        return tuple(found)
 
     def computes(self, layout: Layout, trial_shape: tuple[int, ...]) -> dict[str, str]:
         static = self.static()
@@ -222,14 +271,21 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         idle, own, usual = super().idle_settings(layout, names), self.own_arguments(), self.default_settings()
         reasons = {
             "dropout": f"{self.title} has no argument called dropout",
-            "weight_decay": self.optimiser and "the optimiser has no argument called weight_decay",
+            "weight_decay": all(stage.optimiser or self.optimiser for stage in self._stages)
+            and "the optimiser has no argument called weight_decay",
             "learning_rate": callable(self.schedule) and "the schedule gives the rate",
+            **{
+                x: "every stage has its own"
+                for x in _OF_A_STAGE[:2]
+                if all(getattr(s, x) for s in self._stages)
+            },
             **dict.fromkeys(("lowering", "dtype"), "only the modules of eegfuse.models take it"),
         }
         idle |= {name: str(reasons[name]) for name in names if reasons.get(name) and name not in own}
         program = None
         for name in (name for name in names if name in own and usual[name] is not REQUIRED):
-            if own[name][:2] not in _SHARED_BY_OUR_MODELS:
+            is_length = own[name][:2] in ((stage.name, "epochs") for stage in self.stage_list)
+            if own[name][:2] not in _SHARED_BY_OUR_MODELS and not is_length:
                 program = program or self._program(layout)
                 with suppress(Exception):  # the default may not go with the other arguments
                     if self.changed({name: usual[name]})._program(layout) == program:
@@ -240,10 +296,22 @@ class FlaxMethod(OwnMethod, WaveformMethod):
     def _is_our_model(self) -> bool:
         return isinstance(kind := _unwrapped(self.module), type) and issubclass(kind, Model)
 
+    @property
+    def _stages(self) -> tuple[Stage, ...]:
+        return self.stage_list or (Stage("train"),)
+
+    def _of_stage(self, stage: Stage, setting: str) -> Any:
+        return getattr(self, f"{stage.name}_{setting}" if getattr(stage, setting) else setting)
+
+    def _data_sizes(self, layout: Layout) -> tuple[Any, ...]:
+        return len(layout.channels), layout.n_samples, layout.sfreq
+
     def _functions(self) -> list[tuple[str, Callable[..., Any], int]]:
         """Each with its name, and the number of arguments that the engine gives it."""
         named = [("loss", self.loss, 2), ("optimiser", self.optimiser, 1)]
         named += [(f"augment{number}", each, 2) for number, each in enumerate(self.augment, 1)]
+        for stage in self.stage_list:
+            named += [(f"{stage.name}_loss", stage.loss, 2), (f"{stage.name}_optimiser", stage.optimiser, 1)]
         return [(part, function, skip) for part, function, skip in named if function]
 
     def _bound(self, part: str, function: Callable[..., Any]) -> Bound:
@@ -267,22 +335,20 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         self, layout: Layout, settings: TracedSettings, key: Any, trials: Array, numbers: Array
     ) -> Any:
         """All that the user's code adds to training and predicting, for tracing."""
-        (stage,), variables = self.stages(layout), self.initial(layout, key, trials.shape[1:], settings)
+        variables, results = self.initial(layout, key, trials.shape[1:], settings), []
         if "params" not in variables:
             raise InputError(f"{self.title} has no parameters to train.")
-        batch = stage.sampler.draw(
-            key, Pool(trials, numbers, numbers, numbers, numbers[0], numbers), numbers, settings
-        )
-        rate = stage.optimiser.rate(numbers[0], numbers[-1], settings)
-        moments = stage.optimiser.at(rate, settings).init(variables["params"])
-        trained, moments, loss = fit.train_step(stage, variables, moments, batch, rate, key)
-        output: Any = stage.model.apply(trained, trials)
-        return (
-            {name: tree for name, tree in trained.items() if name != "settings"},
-            moments,
-            loss,
-            output.logits,
-        )
+        (params,) = variables["params"]["network"].values()
+        pool = Pool(trials, numbers, numbers, numbers, numbers[0], numbers, Unlabelled(numbers, numbers[0]))
+        for listed, stage in zip(self._stages, self.stages(layout), strict=True):
+            require_trainable(listed, params)
+            batch = stage.sampler.draw(key, pool, numbers, settings, numbers[0] / numbers[-1])
+            rate = stage.optimiser.rate(numbers[0], numbers[-1], settings)
+            moments = stage.optimiser.at(rate, settings).init(covered(stage.trainable, variables["params"]))
+            variables, moments, loss = fit.train_step(stage, variables, moments, batch, rate, key)
+            results += [moments, loss]
+        output: Any = stage.model.apply(variables, trials)
+        return {name: tree for name, tree in variables.items() if name != "settings"}, *results, output.logits
 
 
 def _unwrapped(function: Any) -> Any:

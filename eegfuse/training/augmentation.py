@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 from eegfuse.data.channels import mirrored
 from eegfuse.errors import InputError
 from eegfuse.layers.windows import cut_windows
-from eegfuse.training.sampling import Batch, random_below, span_of
+from eegfuse.training.pool import random_below
+from eegfuse.training.sampling import Batch, span_of
 from eegfuse.training.settings import traced
 
 

@@ -14,9 +14,11 @@ from flax.core import DenyList
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from eegfuse.models.base import Model, Output, Variables
-from eegfuse.training.sampling import Batch, Pool
+from eegfuse.training.freezing import covered, norms_at_rest
+from eegfuse.training.pool import Pool, Unlabelled
+from eegfuse.training.sampling import Batch
 from eegfuse.training.settings import TracedSettings
-from eegfuse.training.stage import Stage, probabilities
+from eegfuse.training.stage import Stage, merged, probabilities, settings_of
 from eegfuse.training.stopping import DONE, SEARCH, Progress, after_epoch
 
 DeviceTrials = Float[Array, "rows channels samples"]  # or `Spectra`, which are indexed alike
@@ -29,7 +31,7 @@ HISTORY_COLUMNS = ("train_loss", "validation_loss", "validation_accuracy")
 
 
 class LaneInputs(NamedTuple):
-    """All that training knows of a lane. Test trials and their labels are not part of it."""
+    """All that training knows of a lane: no test label, and no test trial unless the method asks."""
 
     rows: Int[Array, " positions"]  # into the shared signal: training trials, validation trials, padding
     labels: Int[Array, " positions"]
@@ -41,6 +43,15 @@ class LaneInputs(NamedTuple):
     ages: Int[Array, " positions"] | None = None  # as in `Lane`
     subjects: Int[Array, " positions"] | None = None
     summary: Any = None  # for a solver, from the method's `summariser`
+    unlabelled: Unlabelled | None = None
+
+    def as_seen_by(self, stage: Stage) -> "LaneInputs":
+        """With the settings and random numbers of the member that the stage trains."""
+        settings = settings_of(stage.member, self.settings) if stage.member else self.settings
+        seed = (
+            jnp.asarray(self.seed).at[1].set(self.seed[1] ^ stage.streams[0]) if stage.streams else self.seed
+        )
+        return self._replace(settings=settings, seed=seed)
 
     def key(self, stream: int) -> PRNGKeyArray:
         return jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), stream)
@@ -53,6 +64,17 @@ class StageState(NamedTuple):
     progress: Progress
     history: Float[Array, "epochs 3"]  # NaN until reached
     best_optimiser: optax.OptState | None
+
+
+class Place(NamedTuple):
+    """How far an epoch has come."""
+
+    step: Int[Array, ""]
+    loss: Float[Array, ""]  # the sum over its steps
+
+    @classmethod
+    def first(cls) -> "Place":
+        return cls(jnp.int32(0), jnp.float32(0))
 
 
 class Predicted(NamedTuple):
@@ -78,8 +100,9 @@ def fit(
 
 
 def start(stage: Stage, variables: Variables, lane: LaneInputs) -> StageState:
-    own = stage.taken(variables)
-    optimiser = stage.optimiser.at(lane.settings["learning_rate"], lane.settings).init(_trainable(stage, own))
+    own, lane = stage.taken(variables), lane.as_seen_by(stage)
+    rate = lane.settings[stage.optimiser.setting]
+    optimiser = stage.optimiser.at(rate, lane.settings).init(_trainable(stage, own))
     return StageState(
         variables=own,
         optimiser=optimiser,
@@ -124,25 +147,42 @@ def advance(
     stage: Stage, number: int, state: StageState, lane: LaneInputs, source: DeviceTrials, epochs: Array | int
 ) -> StageState:
     """Trains for `epochs` more epochs, or until the stop rule ends the stage."""
-    last = state.progress.epoch + epochs
-    first, stop = span(stage, lane)
-    columns = lane.rows, lane.labels, lane.groups, lane.subjects
-    rows, labels, groups, subjects = jax.tree.map(lambda each: jnp.roll(each, -first), columns)
-    rows = jnp.arange(len(rows)) if stage.frozen else rows
+    last, lane = state.progress.epoch + epochs, lane.as_seen_by(stage)
+    trials = _pool_of(stage, lane, source)
 
     def is_running(state: StageState) -> Array:
         return (state.progress.phase < DONE) & (state.progress.epoch < last)
 
     def epoch(state: StageState) -> StageState:
-        searching = (state.progress.phase == SEARCH) & (stage.stop.patience > 0)
-        pool = Pool(source, rows, labels, groups, jnp.where(searching, lane.n_train, stop - first), subjects)
-        key = jax.random.fold_in(lane.key(1 + number), state.progress.epoch)
         running = is_running(state)
-        state, train_loss = _train_epoch(stage, state, lane, pool, key, running)
-        return _close_epoch(stage, state, lane, pool, train_loss, running)
+        pool, n_steps, step = _epoch(stage, number, state, lane, trials)
+        with jax.named_scope("steps"):
+            variables, moments, total = jax.lax.fori_loop(
+                0, n_steps * running, step, (state.variables, state.optimiser, jnp.float32(0))
+            )
+        state = state._replace(variables=variables, optimiser=moments)
+        return _close_epoch(stage, state, lane, pool, total / n_steps, running)
 
     with jax.named_scope("epochs"):
         return jax.lax.while_loop(lambda state: _in_any_lane(is_running(state)), epoch, state)
+
+
+def single_step(
+    stage: Stage, number: int, state: StageState, place: Place, lane: LaneInputs, source: DeviceTrials
+) -> tuple[StageState, Place, Array]:
+    """One of `advance`'s steps, and its loss. After the stage's end nothing changes, and the loss is NaN."""
+    lane, running = lane.as_seen_by(stage), state.progress.phase < DONE
+    pool, n_steps, step = _epoch(stage, number, state, lane, _pool_of(stage, lane, source))
+    variables, moments, loss = step(place.step, (state.variables, state.optimiser, jnp.float32(0)))
+    stepped = state._replace(variables=variables, optimiser=moments), Place(place.step + 1, place.loss + loss)
+    state, place = optax.tree.where(running, stepped, (state, place))
+    closes = running & (place.step == n_steps)
+    state = jax.lax.cond(
+        _in_any_lane(closes),
+        lambda: _close_epoch(stage, state, lane, pool, place.loss / n_steps, closes),
+        lambda: state,
+    )
+    return state, optax.tree.where(closes, Place.first(), place), jnp.where(running, loss, jnp.nan)
 
 
 @jax.custom_batching.custom_vmap
@@ -168,30 +208,51 @@ def span(stage: Stage, lane: LaneInputs) -> tuple[Array | int, Array]:
 
 
 def _trainable(stage: Stage, variables: Variables) -> Variables:
-    params = variables["params"]
-    return params if stage.trainable is None else {name: params[name] for name in stage.trainable}
+    return covered(stage.trainable, variables["params"])
 
 
 def training_loss(stage: Stage, variables: Variables, batch: Batch, key: Array) -> tuple[Array, Variables]:
     """The batch's mean loss plus what the model sows in `losses`, and the collections that it has changed."""
-    output, changed = stage.model.apply(
-        variables,
-        batch.inputs,
-        train=True,
-        dropout=batch.settings.get("dropout", 0.0),
-        rngs={"dropout": key},
-        mutable=[*(name for name in variables if name not in _CONSTANT), "losses"],
-    )
+
+    def applied(inputs: Any) -> Any:
+        with norms_at_rest(stage.trainable):
+            return stage.model.apply(
+                variables,
+                inputs,
+                train=True,
+                dropout=stage.dropout(batch.settings),
+                rngs={"dropout": key},
+                mutable=[*(name for name in variables if name not in _CONSTANT), "losses"],
+            )
+
+    if batch.unlabelled is None:
+        output, changed = applied(batch.inputs)
+    else:
+        both, changed = applied(jnp.concatenate([batch.inputs, batch.unlabelled]))
+        output, of_unlabelled = _halves(both, jax.eval_shape(lambda: tuple(applied(batch.inputs)[0])))
+        batch = batch.replace(unlabelled_output=of_unlabelled)
     changed, losses = dict(changed), jnp.asarray(stage.loss(output, batch))
     sown = sum(jnp.mean(each) for each in jax.tree.leaves(changed.pop("losses", ())))
     return (losses if batch.weights is None else losses * batch.weights).mean() + sown, changed
+
+
+def _halves(both: Output, half_shapes: Any) -> tuple[Output, Output]:
+    """The outputs of a batch's two halves. They share a feature that does not grow with the batch."""
+
+    def half(number: int) -> Output:
+        def part(whole: Any, like: Any) -> Any:
+            return whole if jnp.shape(whole) == like.shape else jnp.split(whole, 2)[number]
+
+        return Output(*jax.tree.map(part, tuple(both), half_shapes))
+
+    return half(0), half(1)
 
 
 def train_step(
     stage: Stage, variables: Variables, moments: Any, batch: Batch, rate: Array, key: Array
 ) -> tuple[Variables, Any, Array]:
     def objective(params: Variables) -> tuple[Array, Variables]:
-        return training_loss(stage, variables | {"params": variables["params"] | params}, batch, key)
+        return training_loss(stage, merged(variables, {"params": params}), batch, key)
 
     params = _trainable(stage, variables)
     (loss, statistics), gradients = jax.value_and_grad(objective, has_aux=True)(params)
@@ -200,13 +261,31 @@ def train_step(
     updates, moments = stage.optimiser.at(rate, batch.settings).update(
         gradients, moments, params, value=loss, grad=gradients, value_fn=lambda own: objective(own)[0]
     )
-    params = stage.model.project(variables["params"] | optax.apply_updates(params, updates))
-    return variables | statistics | {"params": params}, moments, loss
+    params = stage.model.project(merged(variables["params"], optax.apply_updates(params, updates)))
+    learnt = {
+        name: covered(stage.trainable, tree) for name, tree in (statistics | {"params": params}).items()
+    }
+    return merged(variables, learnt), moments, loss
 
 
-def _train_epoch(
-    stage: Stage, state: StageState, lane: LaneInputs, pool: Pool, key: PRNGKeyArray, running: Array
-) -> tuple[StageState, Array]:
+def _pool_of(stage: Stage, lane: LaneInputs, source: DeviceTrials) -> Pool:
+    """All the stage's trials."""
+    first, stop = span(stage, lane)
+    columns = lane.rows, lane.labels, lane.groups, lane.subjects
+    rows, labels, groups, subjects = jax.tree.map(lambda each: jnp.roll(each, -first), columns)
+    rows = jnp.arange(len(rows)) if stage.frozen else rows
+    return Pool(source, rows, labels, groups, stop - first, subjects, lane.unlabelled)
+
+
+def _epoch(
+    stage: Stage, number: int, state: StageState, lane: LaneInputs, trials: Pool
+) -> tuple[Pool, Array, Callable[..., tuple[Variables, Any, Array]]]:
+    """The coming epoch's trials, its number of steps, and the body of a loop over them."""
+    searching = (state.progress.phase == SEARCH) & (stage.stop.patience > 0)
+    pool = trials._replace(count=jnp.where(searching, lane.n_train, trials.count))
+    key = jax.random.fold_in(
+        lane.key(1 + (stage.streams[1] if stage.streams else number)), state.progress.epoch
+    )
     order_key, steps_key = jax.random.split(key)
     order = pool.shuffled(order_key)
     n_steps, size = stage.sampler.steps(pool.count), stage.sampler.batch_size
@@ -215,17 +294,14 @@ def _train_epoch(
         variables, moments, total = carry
         batch_key, dropout_key = jax.random.split(jax.random.fold_in(steps_key, index))
         positions = order[(index * size + jnp.arange(size)) % pool.count]
-        batch = stage.sampler.draw(batch_key, pool, positions, lane.settings)
         done, planned = state.progress.epoch * n_steps + index, stage.stop.epochs * n_steps
+        progress = done / jnp.maximum(planned - 1, 1)
+        batch = stage.sampler.draw(batch_key, pool, positions, lane.settings, progress)
         rate = stage.optimiser.rate(done, planned, lane.settings)
         variables, moments, loss = train_step(stage, variables, moments, batch, rate, dropout_key)
         return variables, moments, total + loss
 
-    with jax.named_scope("steps"):
-        variables, moments, total = jax.lax.fori_loop(
-            0, n_steps * running, step, (state.variables, state.optimiser, jnp.float32(0))
-        )
-    return state._replace(variables=variables, optimiser=moments), total / n_steps
+    return pool, n_steps, step
 
 
 def _close_epoch(
@@ -253,7 +329,9 @@ def _validate(stage: Stage, variables: Variables, lane: LaneInputs, pool: Pool) 
     def score(numbers: Array) -> Array:
         number, held_out = numbers // 2, numbers % 2 == 0
         at = jnp.where(held_out, lane.n_train + number, number * lane.n_train // count)
-        batch = stage.sampler.batch(pool.source[pool.rows[at]], pool, at, lane.settings)
+        batch = stage.sampler.whole(pool, at, lane.settings)
+        if batch.unlabelled is not None:
+            batch = batch.replace(unlabelled_output=stage.model.apply(variables, batch.unlabelled))
         output: Any = stage.model.apply(variables, batch.inputs)
         loss = jnp.broadcast_to(stage.loss(output, batch), at.shape)
         correct = (probabilities(output).argmax(axis=1) == pool.labels[at]) * weights[pool.labels[at]]

@@ -12,11 +12,13 @@ from eegfuse.data.trials import Trials
 from eegfuse.models.base import Variables
 from eegfuse.training.fit import EVALUATION_BATCH, LaneInputs
 from eegfuse.training.method import Method
+from eegfuse.training.pool import Unlabelled
 from eegfuse.training.validation import stratified_share
 
 Rows = Int[np.ndarray, " trials"]
 
 TRAINING_TRIALS_SCORED = 256  # at most
+UNLABELLED_TRIALS = 4096  # at most; of more, an even selection is offered
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,4 +107,15 @@ def lane_inputs(lane: Lane, method: Method, length: int | None = None) -> LaneIn
         {name: np.float32(value) for name, value in settings.items()},
         *map(column, (lane.ages, lane.subjects)),
     )
-    return LaneInputs(*fields)
+    return LaneInputs(
+        *fields, unlabelled=_unlabelled(lane) if getattr(method, "sees_test_signal", False) else None
+    )
+
+
+def _unlabelled(lane: Lane) -> Any:
+    """A fit that tests nothing, such as a pretraining, gets its own training trials."""
+    rows = np.setdiff1d(lane.test, lane.train)
+    rows = rows if len(rows) else lane.train
+    rows = rows[:: -(-len(rows) // UNLABELLED_TRIALS)]
+    fields: Any = padded(rows, UNLABELLED_TRIALS), np.int32(len(rows))
+    return Unlabelled(*fields)

@@ -6,7 +6,7 @@ padding is never drawn, and layers need no masks.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,38 +15,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from eegfuse.data.trials import Layout
 from eegfuse.layers.windows import cut_windows
+from eegfuse.models.base import Output, Rate
+from eegfuse.training.pool import Piece, Pool, random_below
 from eegfuse.training.settings import TracedSettings
 
 Positions = Int[Array, " batch"]
-
-
-class Pool(NamedTuple):
-    """The trials that a lane may draw: the first `count` positions of the index arrays."""
-
-    source: Float[Array, "rows channels samples"]
-    rows: Int[Array, " positions"]
-    labels: Int[Array, " positions"]
-    groups: Int[Array, " positions"]
-    count: Int[Array, ""]  # type: ignore[assignment]
-    subjects: Int[Array, " positions"] | None = None
-
-    def sorted_by(self, keys: Int[Array, " positions"]) -> tuple[Array, Array]:
-        """Keys and positions in the keys' order, padding last."""
-        positions = jnp.arange(len(keys))
-        keys = jnp.where(positions < self.count, keys, jnp.iinfo(keys.dtype).max)
-        return jax.lax.sort_key_val(keys, positions)
-
-    def shuffled(self, key: PRNGKeyArray) -> Int[Array, " positions"]:
-        # A position's random number does not depend on the array's length, so neither does the order.
-        with jax.threefry_partitionable(True):
-            return self.sorted_by(random_below(key, jnp.full(self.rows.shape, 2**30)))[1]
-
-    def class_weights(self, n_classes: int, first: Array | int = 0) -> Float[Array, " classes"]:
-        """What gives each class an equal say among the positions from `first`; 1 if they are equal."""
-        positions = jnp.arange(len(self.labels))
-        counted = (positions >= first) & (positions < self.count)
-        counts = (jax.nn.one_hot(self.labels, n_classes) * counted[:, None]).sum(axis=0)
-        return counts.sum() / ((counts > 0).sum() * jnp.maximum(counts, 1))
 
 
 class Batch(struct.PyTreeNode):
@@ -58,6 +31,10 @@ class Batch(struct.PyTreeNode):
         subjects: for each trial, its subject's number among those in the data, from 0.
         weights: what each trial's loss is multiplied by under `class_weight=balanced`, or else None.
         layout: the `channels`, `sfreq`, `n_samples` and `classes` of the trials.
+        progress: from 0 at a stage's first step to 1 at its last. It is 1 when a loss validates.
+        unlabelled: as many of the lane's test trials, if the method has `unlabelled=True`, or else None.
+        unlabelled_output: for a loss, the model's `Output` for those. Both kinds of trial pass through the
+            model as one batch.
     """
 
     inputs: Float[Array, "batch channels samples"]
@@ -67,8 +44,11 @@ class Batch(struct.PyTreeNode):
     layout: Layout | None = struct.field(pytree_node=False, default=None)
     partners: Float[Array, "batch channels samples"] | None = None  # for cross-encoding
     settings: TracedSettings = struct.field(default_factory=dict)
-    pool: Pool | None = None  # what the batch was drawn from, and where
+    pool: Pool | None = None  # the training trials that the batch was drawn from, and where
     positions: Positions | None = None
+    progress: Rate = 1.0
+    unlabelled: Float[Array, "batch channels samples"] | None = None
+    unlabelled_output: Output | None = None
 
     @property
     def labels(self) -> Int[Array, " batch"]:
@@ -91,6 +71,8 @@ class Sampler:
     least_steps: int = 0  # in an epoch, however few the trials
     partners: bool = False
     balanced: bool = False  # whether a batch has `weights`
+    unlabelled: bool = False  # whether a batch has test trials too
+    piece: Piece | None = None  # of each trial; None for all of it
     before_crop: Augment | None = None
     # None holds a place, so that switching one off leaves the others' random numbers as they are.
     augment: tuple[Augment | None, ...] = ()
@@ -106,7 +88,10 @@ class Sampler:
 
     def leaves_whole(self, samples: int) -> bool:
         """Whether a batch is trials just as they are stored."""
-        return not (self.augments or self.margin) and (self.crop or samples) >= samples
+        return (
+            not (self.augments or self.margin or self.piece or self.unlabelled)
+            and (self.crop or samples) >= samples
+        )
 
     def batch(self, inputs: Any, pool: Pool, positions: Positions, settings: TracedSettings) -> Batch:
         """The `inputs` of these positions, with all that is known of them."""
@@ -118,18 +103,42 @@ class Sampler:
             pool.class_weights(n_classes)[labels] if self.balanced else None,
             self.layout,
             settings=settings,
-            pool=pool,
+            pool=pool.closed(self.piece),
             positions=positions,
         )
 
-    def draw(self, key: PRNGKeyArray, pool: Pool, positions: Positions, settings: TracedSettings) -> Batch:
+    def whole(self, pool: Pool, positions: Positions, settings: TracedSettings) -> Batch:
+        """The trials at these positions as they are stored, for validation."""
+        batch = self.batch(self._trials(pool.source, pool.rows[positions]), pool, positions, settings)
+        if not self.unlabelled:
+            return batch
+        assert pool.unlabelled
+        rows = pool.unlabelled.rows[positions % pool.unlabelled.count]
+        return batch.replace(unlabelled=self._trials(pool.source, rows))
+
+    def draw(
+        self,
+        key: PRNGKeyArray,
+        pool: Pool,
+        positions: Positions,
+        settings: TracedSettings,
+        progress: Rate = 0.0,
+    ) -> Batch:
         crop_key, whole_key, augment_key, partner_key = jax.random.split(key, 4)
         rows = pool.rows[positions]
         if self.before_crop:
-            batch = self.before_crop(whole_key, self.batch(pool.source[rows], pool, positions, settings))
+            trials = self._trials(pool.source, rows)
+            batch = self.before_crop(whole_key, self.batch(trials, pool, positions, settings))
             batch = batch.replace(inputs=self._crops(crop_key, batch.inputs, jnp.arange(len(rows))))
         else:
-            batch = self.batch(self._crops(crop_key, pool.source, rows), pool, positions, settings)
+            batch = self.batch(self._drawn(crop_key, pool.source, rows), pool, positions, settings)
+        batch = batch.replace(progress=progress)
+        if self.unlabelled:
+            assert pool.unlabelled
+            chosen = random_below(
+                jax.random.fold_in(partner_key, 1), jnp.full(rows.shape, pool.unlabelled.count)
+            )
+            batch = batch.replace(unlabelled=self._drawn(crop_key, pool.source, pool.unlabelled.rows[chosen]))
         if any(self.augment):
             for augment, own in zip(
                 self.augment, jax.random.split(augment_key, len(self.augment)), strict=True
@@ -139,8 +148,16 @@ class Sampler:
         batch = batch.replace(targets=batch.targets + smoothing)
         if self.partners:
             rows = pool.rows[draw_partners(partner_key, pool, positions)]
-            return batch.replace(partners=self._crops(crop_key, pool.source, rows))
+            return batch.replace(partners=self._drawn(crop_key, pool.source, rows))
         return batch
+
+    def _trials(self, source: Any, rows: Positions) -> Any:
+        return self.piece.of(source[rows]) if self.piece else source[rows]
+
+    def _drawn(self, key: PRNGKeyArray, source: Any, rows: Positions) -> Any:
+        if self.piece:
+            return self._crops(key, self._trials(source, rows), jnp.arange(len(rows)))
+        return self._crops(key, source, rows)
 
     def _crops(self, key: PRNGKeyArray, source: Array, rows: Positions) -> Array:
         n_samples = source.shape[2]
@@ -173,8 +190,3 @@ def draw_partners(key: PRNGKeyArray, pool: Pool, positions: Positions) -> Positi
 
 def span_of(sorted_keys: Array, lowest: Array, highest: Array) -> tuple[Array, Array]:
     return (sorted_keys < lowest[:, None]).sum(axis=1), (sorted_keys <= highest[:, None]).sum(axis=1)
-
-
-def random_below(key: PRNGKeyArray, limits: Array) -> Array:
-    """A random integer under each limit, with one draw of bits where `randint` compiles two."""
-    return (jax.random.bits(key, limits.shape) >> 1).astype(jnp.int32) % limits

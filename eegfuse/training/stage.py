@@ -1,8 +1,8 @@
 """A stage: a loss, the parameters it may change, a sampler, an optimiser and a stop rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,14 +63,15 @@ class Optimiser:
     make: Bound = Bound.of(optax.adamw, {"weight_decay": "weight_decay"})  # noqa: RUF009
     schedule: Callable[[Array, Array, Rate], Rate] = constant
     rate_factor: float = 1.0
+    setting: str = "learning_rate"  # the traced setting that gives the rate
 
     def at(self, rate: Rate, settings: TracedSettings) -> optax.GradientTransformationExtraArgs:
         return optax.with_extra_args_support(self.make.function(rate, **self.make.keywords(settings)))
 
     def rate(self, step: Array, steps: Array, settings: TracedSettings) -> Array:
         """At `step` of `steps`. The setting `warmup` is a share of them."""
-        warmed = jnp.minimum(1.0, (step + 1) / jnp.maximum(settings["warmup"] * steps, 1))
-        return self.rate_factor * warmed * self.schedule(step, steps, settings["learning_rate"])
+        warmed = jnp.minimum(1.0, (step + 1) / jnp.maximum(settings.get("warmup", 0.0) * steps, 1))
+        return self.rate_factor * warmed * self.schedule(step, steps, settings[self.setting])
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class StopRule:
         return self.epochs - self.epochs // 4
 
 
+def _dropout_setting(settings: TracedSettings) -> Rate:
+    return settings.get("dropout", 0.0)
+
+
 @dataclass(frozen=True)
 class Stage:
     name: str
@@ -103,7 +108,7 @@ class Stage:
     stop: StopRule
     loss: Loss = cross_entropy
     scope: tuple[str, ...] = ()  # the path of submodule names that leads to `model`
-    trainable: tuple[str, ...] | None = None  # names of `model`'s children that may change; None is all
+    trainable: tuple[str, ...] | None = None  # the parts of `model` that may change: see `freezing.Patterns`
     # What frozen parts make of a batch, given all variables. It is computed once a trial, and `model` is
     # trained on the result. The name of one of the whole model's features needs no program of its own.
     frozen: Callable[[Variables, Array], Array] | str | None = None
@@ -113,6 +118,11 @@ class Stage:
     # `model`'s from all variables, and `leave` turns them into those of `scope`.
     enter: Callable[[Variables], Variables] | None = None
     leave: Callable[[Variables], Variables] | None = None
+    dropout: Callable[[TracedSettings], Any] = _dropout_setting  # what `model` is called with
+    # In a fusion, the branch or head that it trains, whose traced settings are called `MEMBER.SETTING`.
+    member: str | None = None
+    # A member's `random_stream` and the stage's number within it, which give the numbers that it draws alone.
+    streams: tuple[int, int] | None = None
 
     def taken(self, variables: Variables) -> Variables:
         """The variables that `model` starts from."""
@@ -125,6 +135,19 @@ class Stage:
     def steps(self, n_trials: int) -> int:
         """The most that a lane of so many trials takes."""
         return self.stop.epochs * self.sampler.steps(n_trials)
+
+
+class Leading(NamedTuple):
+    """A method's first stages. Two methods with equal ones make the same of a lane that far."""
+
+    stages: int  # how many
+    settings: Mapping[str, Any]  # all that decides them
+    scopes: tuple[str, ...] | None = None  # the model's children that they train; None for the whole model
+
+
+def settings_of(member: str, settings: TracedSettings) -> TracedSettings:
+    """A member's traced settings under their own names."""
+    return {key.removeprefix(f"{member}."): x for key, x in settings.items() if key.startswith(f"{member}.")}
 
 
 def part_of(variables: Variables, scope: tuple[str, ...]) -> Variables:

@@ -243,6 +243,23 @@ def test_one_of_our_models_is_a_module_with_its_limits():
         ({"schedule": optax.constant_schedule(0.1)}, "learning_rate does nothing"),
         ({"segments": 4}, "segments does nothing.*recombine is 0"),
         ({"dtype": "bfloat16"}, "dtype does nothing"),
+        ({"lowering": "plain"}, "lowering does nothing"),
+    ],
+)
+def test_a_setting_that_does_nothing_gives_a_warning(keywords, message):
+    with pytest.warns(UserWarning, match=message):
+        eegfuse.pure(own(**keywords), seconds=3, classes=["left", "right"], **SETUP)
+
+
+def test_a_module_without_dropout_still_trains_with_that_setting():
+    with pytest.warns(UserWarning, match="dropout does nothing"):
+        decoder = eegfuse.train(X, Y, model=own(dropout=0.3), **SETUP)
+    assert np.mean(decoder.predict(X) == Y) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
         ({"schedule": "Cosine"}, "schedule must be one of constant, cosine"),
         ({"hiden": 3}, "Did you mean hidden"),
         ({"hidden": 2.5}, "hidden must be of the type int"),
@@ -251,7 +268,7 @@ def test_one_of_our_models_is_a_module_with_its_limits():
         ({"augment": [lambda key, batch: batch.inputs]}, "must return a batch"),
     ],
 )
-def test_what_would_do_nothing_or_cannot_work_is_refused(keywords, message, tmp_path):
+def test_what_cannot_work_is_refused(keywords, message, tmp_path):
     with pytest.raises(InputError, match=message):
         eegfuse.evaluate(X, Y, model=own(**keywords), workdir=tmp_path / "run", **SETUP)
     assert not (tmp_path / "run").exists()

@@ -25,7 +25,8 @@ from eegfuse.models.echtioui import CNNCNNFusion
 from eegfuse.models.hwaidi import ViewCNN
 from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, lane_inputs
-from eegfuse.training.sampling import Batch, Pool
+from eegfuse.training.pool import Pool
+from eegfuse.training.sampling import Batch
 from eegfuse.training.stage import part_of, probabilities
 from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradients
 from tests.models.test_models import random_variables, step

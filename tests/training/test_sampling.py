@@ -11,7 +11,8 @@ from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.training.augmentation import Mirror
 from eegfuse.training.method import Method
-from eegfuse.training.sampling import Pool, Sampler, draw_partners
+from eegfuse.training.pool import Pool
+from eegfuse.training.sampling import Sampler, draw_partners
 from eegfuse.training.validation import stratified_share, traced_share
 
 KEY = jax.random.key(0)

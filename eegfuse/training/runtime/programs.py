@@ -18,7 +18,9 @@ from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.models.base import Variables
 from eegfuse.models.padded_eegnet import Nested
 from eegfuse.training import fit
+from eegfuse.training.lanes import UNLABELLED_TRIALS
 from eegfuse.training.method import Method
+from eegfuse.training.pool import Unlabelled
 from eegfuse.training.runtime import traces
 from eegfuse.training.runtime.compiling import compile_lowered, in_background, wait_for
 from eegfuse.training.runtime.device_trials import SharedTrials
@@ -108,7 +110,10 @@ class Programs:
         index, count = _shaped(sizes.train), _shaped()
         settings = dict.fromkeys(method.traced_settings(), _shaped(dtype=np.float32))
         fields: Any = (index, index, index, count, count, _shaped(2, dtype=np.uint32), settings, index, index)
-        self._lane = fit.LaneInputs(*fields)
+        unlabelled: Any = Unlabelled(_shaped(UNLABELLED_TRIALS), count)  # type: ignore[arg-type]
+        self._lane = fit.LaneInputs(
+            *fields, unlabelled=unlabelled if getattr(method, "sees_test_signal", False) else None
+        )
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self._initial = jax.jit(
             lambda lane: method.initial(layout, lane.key(0), sizes.signal[1:], lane.settings)
