@@ -118,7 +118,7 @@ def test_what_the_benchmark_finds_is_remembered_and_used(data, tmp_path):
 
 
 def require_mode(mode, chunk):
-    assert chunk.context.arrangement.mode == mode
+    assert chunk.arrangement.mode == mode
 
 
 def test_on_2a_standins_the_signal_after_the_cue_is_found_and_the_time_before_it_is_at_chance(tmp_path):

@@ -121,16 +121,16 @@ def test_a_quick_option_that_a_compiler_lacks_is_left_out(monkeypatch):
 
 
 def test_no_weights_reach_the_host_between_stages(monkeypatch):
-    fetched, unstacked = [], chunk.Chunk._unstacked
+    fetched, stack = [], chunk.Stack
 
-    def watched(self, tree):
-        fetched.append((self.snapshots[0].stage, "params" in str(jax.tree.structure(tree))))
-        return unstacked(self, tree)
+    def watched(tree, arrangement):
+        fetched.append(sorted(tree["params"]))
+        return stack(tree, arrangement)
 
-    monkeypatch.setattr(chunk.Chunk, "_unstacked", watched)
+    monkeypatch.setattr(chunk, "Stack", Mock(side_effect=watched, of_lanes=stack.of_lanes))
     inputs = np.random.default_rng(0).standard_normal((288, 3, 100), np.float32)
     engine.train_lanes(Staged(epochs=2, patience=0), replace(LAYOUT, n_samples=100), inputs, [LANE])
-    assert [stage for stage, has_weights in fetched if has_weights] == [2]
+    assert fetched == [["body", "head"]]  # the result
 
 
 def test_the_programs_begun_before_loading_are_those_that_the_run_needs(monkeypatch, tmp_path):
@@ -143,7 +143,7 @@ def test_the_programs_begun_before_loading_are_those_that_the_run_needs(monkeypa
     programs = engine.programs_of(
         experiment.method(), cohort.data.layout, cohort.data.inputs, list(cohort.lanes[tmp_path])
     )
-    assert begun == [(programs, first_arrangement(programs, 3, Execution()))]
+    assert begun == [(programs, first_arrangement(programs, 3, Execution()), 0)]
 
 
 def test_the_progress_line_names_the_program_that_is_compiling(monkeypatch):

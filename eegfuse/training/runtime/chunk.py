@@ -1,8 +1,9 @@
 """Taking one chunk of lanes through a method's stages, in rounds short enough to report and to resume."""
 
+import copy
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,9 @@ import numpy as np
 from eegfuse.models.base import Variables
 from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, LaneResult, padded, scored_sample, training_scores
-from eegfuse.training.runtime.programs import Arrangement, Programs
+from eegfuse.training.runtime.programs import Programs
+from eegfuse.training.runtime.stacks import Stack
+from eegfuse.training.runtime.supply import Supply
 from eegfuse.training.stage import merged
 from eegfuse.training.stopping import DONE, FAILED
 
@@ -57,10 +60,10 @@ class Stopped(Exception):
 class Context:
     """What all chunks of a run share."""
 
-    programs: Programs
-    arrangement: Arrangement
+    supply: Supply
     signal: fit.DeviceTrials
     store: Store
+    resumed: Callable[[Lane], Snapshot | None]  # a lane's last snapshot, in the programs' shapes
     report: Callable[[Lane, float], None]  # the share of a lane's work that is done
     checkpoint_seconds: float
     until: float = 1.0  # the share of the last stage's epochs after which lanes pause
@@ -70,11 +73,16 @@ class Context:
     saving: list[float] = field(default_factory=list)  # the seconds of each wait for the store
     stop: threading.Event = field(default_factory=threading.Event)
 
+    @property
+    def programs(self) -> Programs:
+        return self.supply.programs
+
 
 class Chunk:
     """Lanes at the same stage. Copies of the first fill the arrangement's width, and take no steps.
 
-    Their variables stay on the device from the first stage to the predictions.
+    Their variables stay on the device from the first stage to the predictions. They come and go one lane at
+    a time, so `snapshots` should make each only when it is asked for.
     """
 
     def __init__(
@@ -82,25 +90,21 @@ class Chunk:
         context: Context,
         lanes: Sequence[Lane],
         inputs: Sequence[fit.LaneInputs],
-        snapshots: list[Snapshot],
+        snapshots: Iterable[Snapshot],
     ) -> None:
-        self.context, self.lanes, self.snapshots = context, lanes, snapshots
+        self.context, self.arrangement, self.lanes = context, context.supply.arrangement, lanes
         self._inputs, self.inputs = inputs, self._stacked(inputs)
-        for snapshot in snapshots:
-            _drop_sown_losses(snapshot, context.programs)
-        self.variables = self._stacked([snapshot.variables for snapshot in snapshots])
-        for snapshot in snapshots:
-            snapshot.variables = {}
         self._saving: Future[None] | None = None
-        self._saved_at = time.monotonic()
+        self._unsaved_seconds = 0.0  # of training; what is compiled meanwhile would not be lost
+        self.snapshots: list[Snapshot] = []
+        self.variables = Stack.of_lanes(map(self._admitted, snapshots), self.arrangement).on_device()
 
     def run(self) -> None:
         context = self.context
-        self._report(self.snapshots[0].stage, [snapshot.epoch for snapshot in self.snapshots])
         if context.programs.solver:
-            self.variables = self._timed(
-                self._program("solve"), (self.variables, self.inputs), (context.signal,)
-            )
+            solve = self._program("solve")
+            self._report(0, [0] * len(self.lanes))
+            self.variables = self._timed(solve, (self.variables, self.inputs), (context.signal,))
         paused: list[Lane] = []
         for number in range(self.snapshots[0].stage, len(context.programs.stages)):
             state = self._trained(number, self._opening_state(number))
@@ -109,8 +113,21 @@ class Chunk:
             del state
         self._finish(paused)
 
+    def _admitted(self, snapshot: Snapshot) -> Variables:
+        """Takes its variables out. Several lanes' states do not wait on the host, but are read again."""
+        self.context.supply.require_room()
+        self._stop_if_nothing_is_lost()
+        _drop_sown_losses(snapshot, self.context.programs)
+        state = [] if snapshot.state and len(self.lanes) > 1 else snapshot.state
+        self.snapshots.append(replace(snapshot, variables={}, state=state))
+        return snapshot.variables
+
     def _program(self, name: str, number: int = 0) -> Any:
-        return self.context.programs.compiled(name, number, self.context.arrangement)
+        return self.context.supply.program((name, number), self.arrangement, self._stop_if_nothing_is_lost)
+
+    def _stop_if_nothing_is_lost(self) -> None:
+        if self.context.stop.is_set() and not self._unsaved_seconds:
+            raise Stopped
 
     def _trained(self, number: int, state: fit.StageState) -> fit.StageState:
         """The state once every lane has ended the stage, or `Context.until` has paused it."""
@@ -122,13 +139,12 @@ class Chunk:
             self._wait_for_saving()
         if not active.any():
             return state
-        states = list(self._unstacked(state))
-        del state
-        narrow = self._narrowed(active)
-        ended = narrow._unstacked(narrow._trained(number, narrow._stacked(list(compress(states, active)))))
-        return self._stacked(
-            [next(ended) if goes_on else own for own, goes_on in zip(states, active, strict=False)]
-        )
+        places, states = np.flatnonzero(active).tolist(), Stack(state, self.arrangement)
+        narrow = self._narrowed(places)
+        ended = Stack(narrow._trained(number, states.some(places, narrow.arrangement)), narrow.arrangement)
+        for narrow_place, place in enumerate(places):
+            states[place] = ended[narrow_place]
+        return states.on_device()
 
     def _train(self, number: int, state: fit.StageState) -> tuple[fit.StageState, np.ndarray]:
         """Trains in rounds. The lanes still active after it should go on in a narrower chunk."""
@@ -141,10 +157,12 @@ class Chunk:
         progress, active = jax.tree.map(np.array, state.progress), self._sound()
         active &= (progress.phase < DONE) & (progress.epoch < last)
         epochs, wasted = 1, 0.0
+        self._report(number, progress.epoch.tolist())
+        context.supply.begin()
         while active.any() and not (wasted > _COMPILING_SECONDS and self._can_narrow(active)):
             began = time.monotonic()
             allowed = np.minimum(epochs, last - progress.epoch).astype(np.int32) * active
-            limits = jax.device_put((allowed, planned), context.arrangement.by_lane)
+            limits = jax.device_put((allowed, planned), self.arrangement.by_lane)
             state = self._timed(advance, state, (limits, *own), shared)
             seconds = time.monotonic() - began + 1e-6
             epochs = int(np.clip(epochs * _ROUND_SECONDS / seconds, 1, 4 * epochs))
@@ -178,82 +196,88 @@ class Chunk:
         context = self.context
         usual = [stage.stop.epochs for stage in context.programs.stages]
         rows = [context.epochs.get(lane, usual) for lane in self.lanes]
-        return np.array(rows + rows[:1] * (context.arrangement.width - len(rows)), np.int32)
+        return np.array(rows + rows[:1] * (self.arrangement.width - len(rows)), np.int32)
 
     def _sound(self) -> np.ndarray:
         """Which of the arrangement's places hold a lane that has not failed."""
-        sound = np.zeros(self.context.arrangement.width, bool)
+        sound = np.zeros(self.arrangement.width, bool)
         sound[: len(self.lanes)] = [snapshot.failure is None for snapshot in self.snapshots]
         return sound
 
     def _can_narrow(self, active: np.ndarray) -> bool:
-        """Only under `vmap` does a finished lane cost as much as a running one."""
-        arrangement = self.context.arrangement
-        return arrangement.mode == "vmap" and 2 * arrangement.holding(active.sum()).width <= arrangement.width
+        """Only under `vmap` does a finished lane cost as much as a running one.
 
-    def _narrowed(self, active: np.ndarray) -> "Chunk":
-        context = replace(self.context, arrangement=self.context.arrangement.holding(active.sum()))
-        for snapshot, variables in compress(
-            zip(self.snapshots, self._unstacked(self.variables), strict=True), active
-        ):
-            snapshot.variables = variables
-        parts: Any = (list(compress(each, active)) for each in (self.lanes, self._inputs, self.snapshots))
-        return Chunk(context, *parts)
+        A third of the lanes fit beside the waiting states of all, in the memory that the budget leaves free.
+        """
+        arrangement = self.arrangement
+        return arrangement.mode == "vmap" and 3 * arrangement.holding(active.sum()).width <= arrangement.width
+
+    def _narrowed(self, places: Sequence[int]) -> "Chunk":
+        narrow = copy.copy(self)
+        narrow.arrangement = self.arrangement.holding(len(places))
+        narrow.lanes = [self.lanes[place] for place in places]
+        narrow.snapshots = [self.snapshots[place] for place in places]
+        narrow._inputs = [self._inputs[place] for place in places]
+        narrow.inputs = narrow._stacked(narrow._inputs)
+        narrow.variables = Stack(self.variables, self.arrangement).some(places, narrow.arrangement)
+        return narrow
 
     def _opening_state(self, number: int) -> fit.StageState:
         """Fresh, except for the lanes that bring one along from a checkpoint."""
         state = self._program("start", number)(self.variables, self.inputs)
         if all(snapshot.state is None for snapshot in self.snapshots):
             return state
-        states = list(self._unstacked(state))
-        del state
-        for place, snapshot in enumerate(self.snapshots):
-            leaves, snapshot.state = snapshot.state, None
-            states[place] = states[place] if leaves is None else state_of(leaves, states[place])
-        return self._stacked(states)
+        states = Stack(state, self.arrangement)
+        for place, (lane, snapshot) in enumerate(zip(self.lanes, self.snapshots, strict=True)):
+            if snapshot.state is not None:
+                states[place] = state_of(
+                    snapshot.state or self._saved_state(lane), self.context.programs.states[number]
+                )
+                snapshot.state = None
+        return states.on_device()
+
+    def _saved_state(self, lane: Lane) -> list[np.ndarray]:
+        snapshot = self.context.resumed(lane)
+        assert snapshot
+        _drop_sown_losses(snapshot, self.context.programs)
+        return snapshot.state or []
 
     def _close_stage(self, number: int, state: fit.StageState) -> None:
         stage = self.context.programs.stages[number]
         learnt = self._program("leave", number)(state.variables) if stage.leave else state.variables
         self.variables = merged(self.variables, learnt, stage.scope)
-        ended = self._unstacked((state.progress, state.history))
-        for snapshot, (progress, history) in zip(self.snapshots, ended, strict=True):
+        ended = jax.device_get((state.progress, state.history))
+        for place, snapshot in enumerate(self.snapshots):
+            progress, history = jax.tree.map(itemgetter(place), ended)
             snapshot.stage = number + 1
             if snapshot.failure is None:
-                snapshot.histories[stage.name] = history[: progress.epoch]
+                snapshot.histories[stage.name] = history[: progress.epoch].copy()
                 if progress.phase == FAILED:
                     snapshot.failure = f"the loss turned NaN in epoch {progress.epoch} of stage {stage.name}"
 
     def _checkpoint_if_due(self, state: fit.StageState) -> None:
         stopping = self.context.stop.is_set()
-        if stopping or time.monotonic() - self._saved_at >= self.context.checkpoint_seconds:
+        if stopping or self._unsaved_seconds >= self.context.checkpoint_seconds:
             self._save(state)
         if stopping:
             raise Stopped
+        self.context.supply.require_room()
 
     def _save(self, state: fit.StageState) -> None:
-        """Copies the lanes to the host. Another thread writes them while training goes on."""
+        """Fetches and writes the lanes in turn. Training goes on while another thread writes the last."""
         self._wait_for_saving()
-        copies = [
-            replace(
-                each,
-                variables=variables,
-                epoch=int(own.progress.epoch),
-                state=jax.tree.leaves(own),
-                histories=dict(each.histories),
-            )
-            for each, (variables, own) in zip(
-                self.snapshots, self._unstacked((self.variables, state)), strict=True
-            )
-        ]
+        stack, writer = Stack((self.variables, state), self.arrangement), ThreadPoolExecutor(1)
+        fetched: list[Snapshot] = []  # the writer takes each out, so that it is freed once it is written
 
-        def write() -> None:
-            for lane in self.lanes:
-                self.context.store.save_snapshot(lane, copies.pop(0))
+        def write(lane: Lane) -> None:
+            self.context.store.save_snapshot(lane, fetched.pop())
 
-        writer = ThreadPoolExecutor(1)
-        self._saving, self._saved_at = writer.submit(write), time.monotonic()
+        for place, lane in enumerate(self.lanes):
+            self._wait_for_saving()
+            fetched.append(_snapshot_of(self.snapshots[place], *stack[place]))
+            self._saving = writer.submit(write, lane)
         writer.shutdown(wait=False)
+        self._unsaved_seconds = 0.0
 
     def _wait_for_saving(self) -> None:
         if self._saving:
@@ -267,17 +291,19 @@ class Chunk:
         self.context.saving.append(time.monotonic() - began)
 
     def _finish(self, paused: Sequence[Lane]) -> None:
-        context, began = self.context, time.monotonic()
-        tests = self._predicted([lane.test for lane in self.lanes])
+        context, predict = self.context, self._program("predict")
+        began = time.monotonic()
+        tests = self._predicted(predict, [lane.test for lane in self.lanes])
         seconds = (time.monotonic() - began) / max(1, sum(len(lane.test) for lane in self.lanes))
-        fits = self._predicted([lane.train[scored_sample(lane)] for lane in self.lanes])
-        for lane, snapshot, variables, test, fitted in zip(
-            self.lanes, self.snapshots, self._unstacked(self.variables), tests, fits, strict=True
+        fits = self._predicted(predict, [lane.train[scored_sample(lane)] for lane in self.lanes])
+        variables = Stack(self.variables, self.arrangement)
+        for place, (lane, snapshot, test, fitted) in enumerate(
+            zip(self.lanes, self.snapshots, tests, fits, strict=True)
         ):
             if snapshot.failure is None and not np.isfinite(test.probabilities).all():
                 snapshot.failure = "its predictions are NaN"
             result = LaneResult(
-                variables, test.probabilities, snapshot.histories, snapshot.failure,
+                variables[place], test.probabilities, snapshot.histories, snapshot.failure,
                 snapshot.seconds, seconds, test.branches, *training_scores(lane, fitted.probabilities),
             )  # fmt: skip
             store: Any = context.store  # only a store that is given `until` needs `save_pause`
@@ -287,11 +313,12 @@ class Chunk:
             for twin in context.twins.get(lane, ()):
                 store.save_result(twin, result._replace(seconds=0.0))
                 context.report(twin, 1.0)
+            del result  # ahead of the next lane's variables
 
-    def _predicted(self, rows: Sequence[np.ndarray]) -> list[Any]:
+    def _predicted(self, predict: Any, rows: Sequence[np.ndarray]) -> list[Any]:
         """Each lane's `fit.Predicted` for its `rows`, in as many calls as the program's length makes it."""
         context, length = self.context, self.context.programs.predicted_length
-        predict, pieces = self._program("predict"), []
+        pieces = []
         for first in range(0, max(1, *map(len, rows)), length):
             own = [each[first : first + length] for each in rows]
             indices = self._stacked([(padded(each, length), np.int32(len(each))) for each in own])
@@ -311,19 +338,27 @@ class Chunk:
     def _timed(self, program: Any, *arguments: Any) -> Any:
         began = time.monotonic()
         result = jax.block_until_ready(program(*arguments))
+        seconds = time.monotonic() - began + 1e-9
+        self._unsaved_seconds += seconds
         for snapshot in self.snapshots:
-            snapshot.seconds += (time.monotonic() - began) / len(self.snapshots)
+            snapshot.seconds += seconds / len(self.snapshots)
         return result
 
     def _stacked(self, trees: Sequence[Any]) -> Any:
-        arrangement = self.context.arrangement
+        """For indices and settings, which are small."""
+        arrangement = self.arrangement
         filled = [*trees, *[trees[0]] * (arrangement.width - len(trees))]
         return jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves), arrangement.by_lane), *filled)
 
-    def _unstacked(self, tree: Any) -> Any:
-        on_host = jax.device_get(tree)
-        for position in range(len(self.lanes)):
-            yield jax.tree.map(lambda leaf, at=position: np.array(leaf[at]), on_host)
+
+def _snapshot_of(running: Snapshot, variables: Variables, state: fit.StageState) -> Snapshot:
+    return replace(
+        running,
+        variables=variables,
+        epoch=int(state.progress.epoch),
+        state=jax.tree.leaves(state),
+        histories=dict(running.histories),
+    )
 
 
 def state_of(leaves: list[np.ndarray], like: fit.StageState) -> fit.StageState:

@@ -5,8 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import filterfalse, groupby
 from typing import Any
 
 import jax
@@ -23,8 +24,9 @@ from eegfuse.training.runtime.chunk import Chunk, Context, Curves, Snapshot, Sto
 from eegfuse.training.runtime.clock import Clock
 from eegfuse.training.runtime.compiling import drop_guesses, wait_for
 from eegfuse.training.runtime.estimators import fit_into
-from eegfuse.training.runtime.placement import Execution, place_with_trials
+from eegfuse.training.runtime.placement import Execution, placements
 from eegfuse.training.runtime.programs import HISTORY_ROWS, Programs, Sizes, programs_for
+from eegfuse.training.runtime.supply import TooLarge
 
 Pretrained = Callable[[Lane, Variables], Variables]
 
@@ -156,7 +158,6 @@ def train_into(
     """
     clock = clock or Clock()
     waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
-    waiting.sort(key=store.saved_stage, reverse=True)
     if not waiting:
         return
     if method.on_host:
@@ -182,20 +183,6 @@ def train_into(
     if not programs.stages:
         twins = _equal_fits(waiting, starting_variables)
         n_lanes, waiting = len(twins), list(twins)
-    with clock.phase("compiling"):
-        arrangement, n_workers, signal = place_with_trials(programs, inputs, n_lanes, execution, say)
-    context = Context(
-        programs,
-        arrangement,
-        signal,
-        store,
-        report,
-        execution.checkpoint_seconds,
-        until,
-        curves,
-        twins,
-        epochs,
-    )
     # Calibrating copies a lane's trials, which across subjects is nearly all of them: not once a core.
     copy_bytes = inputs[0].nbytes * (1 if method.calibrates_trial_by_trial else programs.sizes.train)
     calibrating = threading.Semaphore(max(1, _CALIBRATION_BYTES // copy_bytes))
@@ -215,30 +202,66 @@ def train_into(
 
     summarise = programs.summariser.on(inputs) if programs.summariser else None
 
-    def run(chunk: Sequence[Lane]) -> None:
+    def in_programs_shapes(lane: Lane, snapshot: Snapshot) -> Snapshot:
+        return padding.padded(lane, snapshot) if padding else snapshot
+
+    def resumed(lane: Lane) -> Snapshot | None:
+        return (snapshot := store.load_snapshot(lane)) and in_programs_shapes(lane, snapshot)
+
+    def run(context: Context, chunk: Sequence[Lane]) -> None:
+        def opening(lane: Lane) -> Snapshot:
+            if snapshot := resumed(lane):
+                return snapshot
+            context.supply.program(("initialise", 0), context.supply.arrangement)
+            return in_programs_shapes(lane, first_snapshot(lane))
+
         if context.stop.is_set():
             return
-        all_inputs = [lane_inputs(lane, method, programs.sizes.train) for lane in chunk]
-        snapshots = [store.load_snapshot(lane) or first_snapshot(lane) for lane in chunk]
-        snapshots = list(map(padding.padded, chunk, snapshots)) if padding else snapshots
+        began, all_inputs = time.monotonic(), [lane_inputs(x, method, programs.sizes.train) for x in chunk]
         if summarise:
-            for at, snapshot in enumerate(snapshots):
-                began = time.monotonic()
-                all_inputs[at] = all_inputs[at]._replace(summary=summarise(all_inputs[at]))
-                snapshot.seconds += time.monotonic() - began
-        Chunk(context, chunk, all_inputs, snapshots).run()
+            all_inputs = [plain._replace(summary=summarise(plain)) for plain in all_inputs]
+        seconds = time.monotonic() - began
+        running = Chunk(context, chunk, all_inputs, map(opening, chunk))
+        for snapshot in running.snapshots:
+            snapshot.seconds += seconds / len(chunk)
+        running.run()
 
-    by_stage = [list(group) for _, group in groupby(waiting, store.saved_stage)]
-    width = arrangement.width
+    signal = None
+    with clock.phase("compiling"):
+        for supply, n_workers in placements(programs, n_lanes, execution, say):
+            waiting = sorted(filterfalse(store.is_finished, waiting), key=store.saved_stage, reverse=True)
+            supply.begin(store.saved_stage(waiting[0]) if waiting else None)
+            with closing(supply), suppress(TooLarge):
+                if signal is None:
+                    signal = programs.source.put(inputs, supply.arrangement.shared)
+                context = Context(
+                    supply, signal, store, resumed, report, execution.checkpoint_seconds, until, curves,
+                    twins, epochs,
+                )  # fmt: skip
+                _in_chunks(run, context, waiting, n_workers, clock)
+                return
+
+
+def _in_chunks(
+    run: Callable[[Context, Sequence[Lane]], None],
+    context: Context,
+    lanes: Sequence[Lane],
+    n_workers: int,
+    clock: Clock,
+) -> None:
+    """Runs so many chunks side by side. The lanes must be in the order of their saved stages."""
+    by_stage = [list(group) for _, group in groupby(lanes, context.store.saved_stage)]
+    width = context.supply.arrangement.width
     chunks = [group[at : at + width] for group in by_stage for at in range(0, len(group), width)]
     # Where lanes fill the cores, BLAS's own threads only spin against each other.
     blas = threadpool_limits(1 if n_workers > 1 else None, "blas")
     with clock.phase("training"), blas, ThreadPoolExecutor(n_workers) as pool:
         try:
-            wait_for([pool.submit(run, chunk) for chunk in chunks])
+            wait_for([pool.submit(run, context, chunk) for chunk in chunks])
         finally:
             context.stop.set()  # after Ctrl-C or an error, the others save their state and end
-    clock.move(sum(context.saving) / min(n_workers, len(chunks)), "training", "saving")
+    for phase, waits in (("saving", context.saving), ("compiling", context.supply.waits)):
+        clock.move(sum(waits) / max(1, min(n_workers, len(chunks))), "training", phase)
 
 
 @dataclass(frozen=True, eq=False)

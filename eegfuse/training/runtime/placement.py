@@ -1,8 +1,7 @@
 """Choosing how many lanes run at once, and where."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,10 @@ import jax
 
 from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
-from eegfuse.training.fit import DeviceTrials
-from eegfuse.training.method import Inputs
 from eegfuse.training.runtime import memory
 from eegfuse.training.runtime.memory import GIB
 from eegfuse.training.runtime.programs import Arrangement, Programs, tree_bytes
+from eegfuse.training.runtime.supply import Supply
 
 _SMALLER = "fewer --subjects or --channels, a shorter --window or a smaller batch_size."
 # With fewer steps of a stage in all lanes, compiling well takes longer than it saves.
@@ -111,16 +109,20 @@ def place(
         arrangement = _even(arrangement, n_lanes, min(per_device - 1, int(per_device * room // needed)))
 
 
-def place_with_trials(
-    programs: Programs, inputs: Inputs, n_lanes: int, execution: Execution, say: Callable[[str], None]
-) -> tuple[Arrangement, int, DeviceTrials]:
-    """`place`, and the trials on the devices. They go there while it compiles."""
-    devices = tuple(jax.local_devices())
-    shared = Arrangement("map", len(devices), devices).shared
-    with ThreadPoolExecutor(1) as loader:
-        if _room(programs, execution, devices) > 0:  # otherwise `place` raises
-            trials = loader.submit(programs.source.put, inputs, shared)
-        return *place(programs, n_lanes, execution, devices, say), trials.result()
+def placements(
+    programs: Programs, n_lanes: int, execution: Execution, say: Callable[[str], None]
+) -> Iterator[tuple[Supply, int]]:
+    """Programs to train with, and how many chunks run side by side.
+
+    The first is a guess, so that training need not wait for all programs. Should one of those turn out too
+    large, the second is what `place` finds.
+    """
+    guess = first_arrangement(programs, n_lanes, execution)
+    if (room := _room(programs, execution, guess.devices)) > 0:
+        at_once = side_by_side(n_lanes) if _is_lane_a_core(guess) else 1
+        yield Supply(programs, guess, room / at_once, say), at_once
+    arrangement, at_once = place(programs, n_lanes, execution, say=say)
+    yield Supply(programs, arrangement, math.inf, say), at_once
 
 
 def _is_lane_a_core(arrangement: Arrangement) -> bool:

@@ -144,23 +144,37 @@ class Programs:
         return partial(fit.start, _lasting(stage, self.sizes.history))
 
     def names(self) -> list[Name]:
-        """Every program that a run calls on the device. Those that take longest to compile come first."""
-        numbered = list(enumerate(self.stages))
-        by_size = sorted(numbered, key=lambda each: -len(jax.tree.leaves(self.states[each[0]])))
-        return [
-            *(("advance", number) for number, stage in by_size if not stage.frozen),
-            *[("solve", 0)] * bool(self.solver),
-            ("predict", 0),
-            *(("freeze", number) for number, stage in numbered if callable(stage.frozen)),
-            *(("advance", number) for number, stage in by_size if stage.frozen),
-            *(("start", number) for number, _ in numbered),
-            *(("leave", number) for number, stage in numbered if stage.leave),
-        ]
+        """Every program that a run calls on the device, in the order in which it needs them."""
+        names = [("solve", 0)] * bool(self.solver)
+        for number, stage in enumerate(self.stages):
+            names += self._needed_to_begin(number) + [("leave", number)] * bool(stage.leave)
+        return list(dict.fromkeys([*names, ("predict", 0)]))
 
-    def begin_compiling(self, arrangement: Arrangement) -> dict[Name, Future[Any]]:
-        """Sets all programs compiling in the background."""
-        first, *others = self.names()
-        return {name: self._future(name, arrangement) for name in (first, ("initialise", 0), *others)}
+    def _needed_to_begin(self, number: int) -> list[Name]:
+        frozen = self.stages[number].frozen
+        features = [("freeze", number) if callable(frozen) else ("predict", 0)] * bool(frozen)
+        return [*features, ("advance", number), ("start", number)]
+
+    def title(self, name: Name) -> str:
+        kind, number = name
+        return self.stages[number].name if kind == "advance" else kind
+
+    def begin_compiling(
+        self, arrangement: Arrangement, first_stage: int | None = None
+    ) -> dict[Name, Future[Any]]:
+        """Sets the programs compiling in the background.
+
+        Given the `first_stage` to train, a CPU begins only what that needs, since the same cores must prepare
+        the lanes. An accelerator's run ends soon after its compiling, so the largest program goes first.
+        """
+        names, on_cpu = self.names(), arrangement.devices[0].platform == "cpu"
+        if on_cpu and self.stages and first_stage is not None:
+            names = self._needed_to_begin(first_stage)
+        elif not on_cpu and self.stages:
+            sizes = [len(jax.tree.leaves(state)) for state in self.states]
+            names.insert(0, ("advance", sizes.index(max(sizes))))
+        names.insert(1, ("initialise", 0))
+        return {name: self.future(name, arrangement) for name in names}
 
     def compile(self, arrangement: Arrangement, say: Callable[[str], None] = lambda text: None) -> None:
         """Waits for all programs, and tells `say` which one it is waiting for."""
@@ -168,8 +182,7 @@ class Programs:
 
         def report() -> None:
             if left := [name for name, future in futures.items() if not future.done()]:
-                kind, number = left[0]
-                title = self.stages[number].name if kind == "advance" else kind
+                title = self.title(left[0])
                 say(f"compiling program {len(futures) - len(left) + 1} of {len(futures)} ({title})")
 
         try:
@@ -181,14 +194,15 @@ class Programs:
 
     def compiled(self, name: str, number: int, arrangement: Arrangement | None) -> Any:
         """Threads share one compilation."""
-        wait_for([future := self._future((name, number), arrangement)])
+        wait_for([future := self.future((name, number), arrangement)])
         return future.result()
 
     def initialise(self, lane: fit.LaneInputs) -> Variables:
         """On the host, where they are calibrated, and where random numbers are quickest to compile."""
         return jax.device_get(self.compiled("initialise", 0, None)(lane))
 
-    def _future(self, name: Name, arrangement: Arrangement | None) -> Future[Any]:
+    def future(self, name: Name, arrangement: Arrangement | None) -> Future[Any]:
+        """Of the compiled program. It begins to compile, unless it has already."""
         if arrangement and name[0] != "advance":  # it runs once a lane
             arrangement = None if name[0] == "initialise" else arrangement._replace(quick=True)
         with self._lock:
