@@ -2,7 +2,7 @@
 
   eegfuse benchmark --model=eegnet                    times lowerings and lane modes; remembers the fastest
   eegfuse benchmark --model=mcnn --target=tpu-v5e     compiles for that chip: memory, lanes and time
-  eegfuse benchmark --check                           compares every model on this device with the CPU
+  eegfuse benchmark --check                           tries this device out, in eight minutes at most
 
 Give the flags that you will train with. The default data is the simulated demo, which has the shape of
 BCI IV-2a.
@@ -18,7 +18,7 @@ from absl import flags
 
 from eegfuse.errors import InputError
 from eegfuse.files import write_json
-from launch import _command, _data_flags, _execution_flags, _experiment_flags, _reader_flags
+from launch import _command, _data_flags, _execution_flags, _experiment_flags, _reader_flags, _short_check
 from launch._help import MODELS, OWN_MODEL
 
 if TYPE_CHECKING:
@@ -27,15 +27,21 @@ if TYPE_CHECKING:
     from eegfuse.training.lanes import Lane
     from eegfuse.training.method import Method
 
-_MODEL = flags.DEFINE_string(
-    "model", None, f"One of: {MODELS}; {OWN_MODEL} [eegnet; all of them with --check]."
-)
+_MODEL = flags.DEFINE_string("model", None, f"One of: {MODELS}; {OWN_MODEL} [eegnet].")
 _TARGET = flags.DEFINE_enum(
     "target", None, ["tpu-v5e", "tpu-v4", "a100", "t4"], "Compile for this chip, and run nothing."
 )
 _CHIPS = flags.DEFINE_integer("chips", 1, "How many of --target one host has.")
 _JSON = flags.DEFINE_string("json", None, "A file for all of --target's estimates.")
-_CHECK = flags.DEFINE_bool("check", False, "Compare logits and gradients with the CPU's, and time training.")
+_CHECK = flags.DEFINE_bool(
+    "check", False, "Try this device out on simulated data. With --model, compare that model with the CPU."
+)
+_LONG = flags.DEFINE_bool(
+    "long", False, "With --check: compare every model with the CPU. It can take an hour."
+)
+_MINUTES = flags.DEFINE_float("minutes", 8.0, "The most time that the short --check may take.", 0)
+# The short check has jobs of its own, and passes these flags on to them.
+_PASSED_ON = ("memory_gb", "compiling")
 flags.set_default(_data_flags.DATASET, "demo")
 
 
@@ -45,12 +51,30 @@ def main(arguments: list[str]) -> None:
         raise InputError("--json and --chips go with --target.")
     if _TARGET.value and _CHECK.value:
         raise InputError("--check runs on this machine's device, so it takes no --target.")
-    if _CHECK.value:
+    if not _CHECK.value and (_LONG.present or _MINUTES.present):
+        raise InputError("--long and --minutes go with --check.")
+    is_long = bool(_LONG.value or _MODEL.value or _job_flags())
+    if is_long and _MINUTES.present:
+        raise InputError("--minutes is for the short check, which takes no --long, --model or data.")
+    if _CHECK.value and not is_long:
+        passed_on = [flags.FLAGS[name].serialize() for name in _PASSED_ON if flags.FLAGS[name].present]
+        if not _short_check.run(60 * _MINUTES.value, _command.cache_dir(), passed_on):
+            sys.exit(1)
+    elif _CHECK.value:
+        if not (_LONG.value or _MODEL.value):
+            print(f"Note: with --{_job_flags()[0]}, this is the long check of every model.", file=sys.stderr)
         _check([_MODEL.value] if _MODEL.value else MODELS.split(", "))
     elif _TARGET.value:
         _estimate(_MODEL.value or "eegnet", _TARGET.value)
     else:
         _tune(_MODEL.value or "eegnet")
+
+
+def _job_flags() -> list[str]:
+    """Those that were given, and that the short check has no use for."""
+    modules = (_data_flags, _experiment_flags, _execution_flags, _reader_flags)
+    given = (flag for module in modules for flag in flags.FLAGS.get_flags_for_module(module) if flag.present)
+    return [flag.name for flag in given if flag.name not in _PASSED_ON]
 
 
 def _job(model: str, workspace: Workspace) -> tuple[Method, Data, list[Lane], str]:

@@ -17,8 +17,9 @@ from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.training.runtime import compiling, costs, processes
 from eegfuse.training.runtime.placement import Execution
 from eegfuse.training.runtime.targets import TARGETS
+from launch import _short_check
 from tests import toys
-from tests.commands import succeed
+from tests.commands import launch, succeed
 
 OFFLINE = ["unshare", "--map-root-user", "--net"]  # libtpu is never loaded where it could reach a network
 
@@ -125,6 +126,37 @@ def test_the_check_finds_a_device_that_computes_something_else(toy_methods, monk
     found = device_check.check(method, data.layout, data.inputs, lanes, Execution())
     assert found.failure == "it differs from the CPU"
     assert [name for name in ("logits", "gradients") if getattr(found, name) > 0.02] == [wrong]
+
+
+def test_the_short_check_reports_each_part_and_ends_one_that_overruns(capfd):
+    parts = {
+        "crashes": "print('| first row |'); raise SystemExit(3)",
+        "hangs": "import time; print('| second row |', flush=True); time.sleep(600)",
+        "passes": "",
+    }
+    commands = {title: [sys.executable, "-S", "-c", code] for title, code in parts.items()}
+    assert not _short_check.run_parts(commands, 4)
+    report = capfd.readouterr().out
+    assert report.index("## crashes") < report.index("first row") < report.index("second row")
+    assert "| crashes | FAILED (exit code 3) |" in report and "| hangs | cut short |" in report
+    assert "| passes | passed |" in report
+    assert _short_check.run_parts(commands, 0)
+    assert capfd.readouterr().out.count("not begun") == 3
+
+
+@pytest.mark.parametrize("flags", [["--long"], ["--check", "--minutes=1", "--subjects=1"]])
+def test_a_flag_that_the_check_would_ignore_is_refused(flags):
+    assert "--minutes" in launch("benchmark", *flags).err
+
+
+def test_variants_of_one_training_agree_and_another_training_does_not(toy_methods):
+    experiment = Experiment("tiny", protocol="sessions", epochs=2)
+    data, method = prepare_data(experiment, toys.corpus_of(toys.recordings_of())), experiment.method()
+    lanes = list(lanes_of(experiment, method, data.trials, folds_of(experiment, data.trials)))
+    hasty = method.changed({"learning_rate": 0.5})
+    ways = [(method, Execution("map")), (method, Execution("vmap")), (hasty, Execution("map"))]
+    found = device_check.variants(ways, data.layout, data.inputs, lanes)
+    assert [variant.agrees for variant in found] == [True, True, False]
 
 
 def test_an_option_that_xla_has_dropped_does_not_cost_the_others():
