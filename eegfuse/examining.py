@@ -23,7 +23,7 @@ from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.trial_cache import data_identity
-from eegfuse.runs import pretraining
+from eegfuse.runs import pretraining, ranking, tuned
 from eegfuse.runs.folder import Run, as_json
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime import processes
@@ -56,8 +56,8 @@ def audit(
     The controls are kept in the run folder, so the same call resumes, and the findings join its report.
 
     Args:
-        *run_and_data: a finished run's folder; that folder, then the data and labels that it was trained on
-            from Python; or only data and labels, as for `evaluate`, to be evaluated first.
+        *run_and_data: a finished run's or sweep's folder; that folder, then the data and labels that it was
+            trained on from Python; or only data and labels, as for `evaluate`, to be evaluated first.
         permutations: runs on shuffled labels. It takes 20 to get p < 0.05, and 0 skips them.
         permutation_epochs: a cap on the epochs of the permutation test.
         permutation_folds: fewer folds for the permutation test.
@@ -161,7 +161,10 @@ def _run_with_data(
         if unknown := [name for name in options if name not in allowed]:
             raise InputError(f"A finished run has its own settings, so it takes no {unknown[0]}.")
         run = _finished_run(arguments[0], options.get("model"))
-        check(run.experiment)
+        if isinstance(run, tuned.Joined) and not pretrains:
+            raise InputError(f"{run.path} is a sweep. Name one of its winners, in {run.path / 'refit'}.")
+        for part in tuned.parts_of(run):
+            check(part.experiment)
         workspace = workspace or Workspace(verbose=bool(options.get("verbose")))
         load = partial(_load, cache_dir=workspace.cache_dir)
         corpus = _data_of(run, options, load)
@@ -194,8 +197,8 @@ def _corpus_of(data: Any, labels: Any, options: Mapping[str, Any]) -> Corpus:
 
 def _finished_run(folder: Any, model: Any) -> Run:
     run = folder if isinstance(folder, Run) else Run(Path(folder).expanduser())
-    if (run.path / "ranking.csv").exists():
-        raise InputError(f"{run.path} is a sweep. Name one of the run folders in it.")
+    if ranking.is_finished(run.path):
+        return tuned.opened(run.path, run.model if model is None else model)
     run.results  # noqa: B018  (refuses a folder that is not a finished run)
     return run if model is None else replace(run, model=model)
 

@@ -3,6 +3,7 @@
 from eegfuse.errors import InputError
 
 SEEDS = 10_000
+POINTS = 10_000  # of a search
 MEMBERS = 100  # of a fusion
 SHARE = 1e12  # of one member, so that the sum of the shares stays finite
 WINDOW_SECONDS = 3600  # on either side of the cue
@@ -14,6 +15,14 @@ STUDY_DEPTH = 20  # of keys and lists within each other
 def check_seeds(seeds: int) -> None:
     if seeds > SEEDS:
         raise InputError(f"--seeds is how often each fit is repeated, and at most {SEEDS:,}; got {seeds}.")
+
+
+def check_points(count: int) -> None:
+    if count > POINTS:
+        raise InputError(
+            f"A search has at most {POINTS:,} points, and this one has {count:,}. Draw fewer --points from "
+            "ranges, or give shorter lists."
+        )
 
 
 def check_members(count: int) -> None:

@@ -2,7 +2,7 @@
 
   eegfuse report runs/eegnet                    runs/eegnet/report.html
   eegfuse report runs/eegnet runs/mcnn          report.html, with paired tests
-  eegfuse report runs/my-sweep --figures=png    a sweep's folder stands for all its runs
+  eegfuse report runs/my-sweep --figures=png    a sweep's folder stands for its refitted winners
 
 Runs that were tested on the same trials are compared by paired tests.
 """

@@ -24,7 +24,7 @@ def main(arguments: list[str]) -> None:
         raise InputError(f"Choose one --model or several: {MODELS}.")
 
     from eegfuse.methods.own import resolve
-    from eegfuse.runs import ranking
+    from eegfuse.runs import ranking, tuned
     from eegfuse.runs.points import points
     from eegfuse.runs.sweep import sweep
     from eegfuse.training.runtime import processes
@@ -40,7 +40,7 @@ def main(arguments: list[str]) -> None:
         workdir = _experiment_flags.workdir()
         path, record = sweep(experiments, corpus, workdir, workspace, source, halving=_HALVING.value)
     if processes.is_leader():
-        _conclusion.conclude(ranking.table(record, path), ranking.runs_in(path), path)
+        _conclusion.conclude(ranking.table(record), [tuned.opened(path)], path)
 
 
 if __name__ == "__main__":

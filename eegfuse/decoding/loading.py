@@ -17,6 +17,7 @@ from eegfuse.decoding.inference import one_trial, unfolded
 from eegfuse.errors import InputError
 from eegfuse.methods.fused import Fusion
 from eegfuse.models.base import Model, Variables
+from eegfuse.runs import tuned
 from eegfuse.runs.folder import LaneRecord, Run
 
 SIMULATED = "It was trained on SIMULATED data, and says nothing about real EEG."
@@ -36,7 +37,8 @@ def load(
     `fold` or `seed` say otherwise: never the best, which would be a choice by test score.
 
     Args:
-        path: a run folder, or a file from `Decoder.save` or `eegfuse export`.
+        path: a run folder, a sweep's folder for its refitted winners, or a file from `Decoder.save` or
+            `eegfuse export`.
         subject: whose model to take. Required if several subjects have models of their own.
         fold: the name of a fold of the run.
         seed: a seed of the run.
@@ -57,7 +59,7 @@ def load(
     """
     path = Path(path).expanduser()
     if path.is_dir():
-        return _from_run(Run(path, model), None if subject is None else str(subject), fold, seed)
+        return _from_run(tuned.opened(path, model), None if subject is None else str(subject), fold, seed)
     if not path.exists():
         raise InputError(f"There is no run folder or decoder {path}.")
     if any(each is not None for each in (subject, fold, seed, model)):
@@ -117,6 +119,7 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
     lane = next((lane for lane in lanes if (lane.fold, lane.seed) not in failed), None)
     if lane is None:
         raise InputError(f"Training failed in fold '{lanes[0].fold}' of {run.path}, so it has no model.")
+    run = run.part_with(lane) if isinstance(run, tuned.Joined) else run
     model, method = None if run.is_own else run.settings["experiment"]["model"], run.method
     if isinstance(method, Fusion):
         members = [_from_run(each, subject, lane.fold, lane.seed) for each in run.members.values()]

@@ -11,7 +11,16 @@ from eegfuse import limits
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Layout, Trials
 from eegfuse.errors import InputError
-from eegfuse.evaluation.protocols import GIVEN, Fold, GivenFolds, split, with_first_trials, with_selection
+from eegfuse.evaluation import data_settings
+from eegfuse.evaluation.protocols import (
+    GIVEN,
+    Fold,
+    GivenFolds,
+    inner_folds,
+    split,
+    with_first_trials,
+    with_selection,
+)
 from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.methods.arguments import OwnMethod
 from eegfuse.methods.fused import Fusion
@@ -53,6 +62,9 @@ class Experiment:
     given_folds: GivenFolds | None = None  # for the protocol of that name
     # Each subject's first so many training trials. With 0, the pretrained model is tested as it is.
     train_trials: int | None = None
+    inner_folds: int | None = None  # `selection` holds out each of so many parts in turn, not the last fifth
+    # By `trial_names`, those that are in no fold, because other points of its sweep lack them.
+    left_out: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("seeds", "epochs"):
@@ -89,10 +101,20 @@ class Experiment:
 
     def method(self) -> Method:
         """The method with its settings, before any change for fine-tuning."""
-        settings = {**self.kept, **self.settings}
+        of_data = self.data_settings()
+        settings = {key: value for key, value in {**self.kept, **self.settings}.items() if key not in of_data}
         if isinstance(self.model, str):
             return create(self.model, settings).capped(self.epochs)
         return with_settings(self.model, settings, self.name).capped(self.epochs)
+
+    def data_settings(self) -> dict[str, Any]:
+        """The settings that `completed_by` turns into flags. A method's own of such a name stays its own."""
+        if not (names := [name for name in data_settings.NAMES if name in self.settings]):
+            return {}
+        taken = (create(self.model) if isinstance(self.model, str) else self.model).setting_types()
+        return {
+            name: data_settings.converted(name, self.settings[name]) for name in names if name not in taken
+        }
 
     def idle_settings(self, layout: Layout, swept: Collection[str] = ()) -> list[str]:
         """A warning for each setting that does nothing. For one's own method, a `swept` one is refused."""
@@ -133,7 +155,10 @@ class Experiment:
 
     def completed_by(self, corpus: Corpus) -> "Experiment":
         usual = "sessions" if self.test_sessions else corpus.protocol
-        return replace(self, protocol=self.protocol or usual, window=self.window or corpus.window)
+        flags = data_settings.as_flags(
+            self.data_settings(), vars(self) | {"window": self.window or corpus.window}
+        )
+        return replace(self, protocol=self.protocol or usual, **flags)
 
 
 class Data(NamedTuple):
@@ -168,6 +193,13 @@ def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessin
 
 def folds_of(experiment: Experiment, trials: Trials) -> list[Fold]:
     """The folds of an experiment that `completed_by` has given a protocol."""
+    if experiment.left_out:
+        kept = np.flatnonzero(~np.isin(trial_names(trials), experiment.left_out))
+        others = replace(trials, signal=trials.signal[:, :0, :0]).take(kept)
+        return [
+            replace(fold, train=kept[fold.train], test=kept[fold.test], selection=kept[fold.selection])
+            for fold in folds_of(replace(experiment, left_out=None), others)
+        ]
     if experiment.protocol == GIVEN and experiment.given_folds:
         folds = experiment.given_folds.of(trials)
     else:
@@ -175,9 +207,16 @@ def folds_of(experiment: Experiment, trials: Trials) -> list[Fold]:
         folds = split(trials, str(experiment.protocol), *chosen)
     if experiment.train_trials is not None:
         folds = [with_first_trials(fold, trials, experiment.train_trials) for fold in folds]
-    for _ in range(experiment.selection):
+    if experiment.inner_folds:
+        folds = [inner for fold in folds for inner in inner_folds(fold, trials, experiment.inner_folds)]
+    for _ in range(experiment.selection - bool(experiment.inner_folds)):
         folds = [with_selection(fold, trials) for fold in folds]
     return folds
+
+
+def trial_names(trials: Trials) -> np.ndarray:
+    """Each trial's subject and number, which no choice of window or electrodes changes."""
+    return trials.subjects + " " + trials.numbers.astype(str)
 
 
 def lanes_of(experiment: Experiment, method: Method, trials: Trials, folds: list[Fold]) -> dict[Lane, Fold]:

@@ -29,6 +29,7 @@ class Fold:
     test: Rows
     # Taken from the training trials to choose between settings; no stage trains or stops on them.
     selection: Rows = field(default_factory=lambda: np.zeros(0, int))
+    outer: str = ""  # if it is one of several inner folds, the name of the fold that they divide
 
     def __post_init__(self) -> None:
         rows = np.concatenate([self.train, self.selection, self.test])
@@ -138,18 +139,49 @@ def _given_fold(name: str, pair: Any, trials: Trials) -> Fold:
 
 def with_selection(fold: Fold, trials: Trials) -> Fold:
     """Sets a fifth of the training trials aside: whole subjects if the test subjects are unseen too."""
-    subjects = trials.subjects[fold.train]
-    names = list(dict.fromkeys(subjects))
-    if len(names) > 2 and len(fold.test) and not set(names) & set(trials.subjects[fold.test]):
-        rng = np.random.default_rng(fold.test[0])
-        chosen = np.isin(subjects, rng.permutation(names)[: round(_HELD_OUT * len(names))])
+    if names := _subjects_to_validate_on(fold, trials):
+        chosen = np.isin(trials.subjects[fold.train], names[: round(_HELD_OUT * len(names))])
     else:
-        origins = trials.origins[fold.train]
-        firsts = np.sort(np.unique(origins, return_index=True)[1])
-        chosen = np.isin(origins, origins[firsts[_last_fifth(trials.labels[fold.train[firsts]])]])
+        origins, firsts = trials.origins[fold.train], _first_windows(fold, trials)
+        chosen = np.isin(origins, trials.origins[firsts[_last_fifth(trials.labels[firsts])]])
+    return _holding_out(fold, trials, chosen)
+
+
+def inner_folds(fold: Fold, trials: Trials, count: int) -> list[Fold]:
+    """As `with_selection`, but each of `count` parts of the training trials is set aside in turn."""
+    if names := _subjects_to_validate_on(fold, trials):
+        column, strata, unit = trials.subjects, [np.array(names)], "training subjects"
+    else:  # consecutive trials, because neighbours share slow drifts
+        firsts, column, unit = _first_windows(fold, trials), trials.origins, "training trials of one class"
+        strata = [
+            column[firsts[trials.labels[firsts] == label]] for label in np.unique(trials.labels[firsts])
+        ]
+    if (fewest := min(map(len, strata), default=0)) < count:
+        raise InputError(f"--inner_folds={count} is more than the {fewest} {unit} in fold {fold.name!r}.")
+    parts = zip(*(np.array_split(stratum, count) for stratum in strata), strict=True)
+    held = (_holding_out(fold, trials, np.isin(column[fold.train], np.concatenate(part))) for part in parts)
+    return [
+        replace(inner, name=f"{fold.name}, inner fold {number}", outer=fold.name)
+        for number, inner in enumerate(held, 1)
+    ]
+
+
+def _subjects_to_validate_on(fold: Fold, trials: Trials) -> list[str]:
+    """The training subjects, shuffled, if the test subjects are unseen and there are enough. Else none."""
+    names = list(dict.fromkeys(trials.subjects[fold.train]))
+    if len(names) > 2 and len(fold.test) and not set(names) & set(trials.subjects[fold.test]):
+        return np.random.default_rng(fold.test[0]).permutation(names).tolist()
+    return []
+
+
+def _first_windows(fold: Fold, trials: Trials) -> Rows:
+    return fold.train[np.sort(np.unique(trials.origins[fold.train], return_index=True)[1])]
+
+
+def _holding_out(fold: Fold, trials: Trials, chosen: np.ndarray) -> Fold:
     if not chosen.any() or len(np.unique(trials.labels[fold.train[~chosen]])) < 2:
         raise InputError(f"Fold {fold.name} has too few training trials to hold some out for validation.")
-    return Fold(fold.name, fold.train[~chosen], fold.test, fold.train[chosen])
+    return replace(fold, train=fold.train[~chosen], selection=fold.train[chosen])
 
 
 def with_first_trials(fold: Fold, trials: Trials, count: int) -> Fold:

@@ -40,7 +40,8 @@ FOLDS, NETWORK, MEMBERS = "folds.json", "network.stablehlo", "members"
 
 _LOCK = ".lock"
 _NOT_FLAGS = ("settings", "kept", "pretrain", "given_folds")  # a run records them otherwise
-_LATER_FLAGS = ("test_sessions", "only_folds", "train_trials")  # added since release 0.1
+# Added since release 0.1.
+_LATER_FLAGS = ("test_sessions", "only_folds", "train_trials", "inner_folds", "left_out")
 
 
 class LaneRecord(NamedTuple):

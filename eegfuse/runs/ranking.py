@@ -26,7 +26,7 @@ def label(experiment: Experiment) -> str:
 
 def identity(path: Path, experiment: Experiment) -> dict[str, Any]:
     """How the record names a point. Its settings are the values that the method has, never their text."""
-    values = experiment.method().settings()
+    values = experiment.method().settings() | experiment.data_settings()
     settings = {key: values.get(key, given) for key, given in sorted(experiment.settings.items())}
     return {
         "label": label(experiment),
@@ -122,33 +122,40 @@ def runs_in(path: Path) -> list[Run]:
     return [run for run in runs if run.has_results or not run.exists] or runs
 
 
-def table(record: Mapping[str, Any], workdir: Path) -> str:
-    """The ranking, and then the scores of the refitted winners."""
+def table(record: Mapping[str, Any]) -> str:
+    """The ranking, and then the scores of the refitted winners. No point's test score is shown."""
     halved, points = is_halved(record), record["points"]
     lines = [
         f"Sweep on {record['dataset']}, protocol {record['protocol']}, ranked by "
         + ("how long each point survived" if halved else "validation accuracy"),
-        f"rank  validation  {'epochs' if halved else 'test':>6}  model and settings",
+        f"rank  validation{'  epochs' * halved}  folds won  model and settings",
     ]
     for rank, point in enumerate(points, 1):
-        if point["validation_accuracy"] is None:
-            lines.append(f"{rank:4}  {'-':>10}  {'-':>6}  {point['label']}  (every lane FAILED)")
-            continue
-        failed = f"  ({point['failed_lanes']} lanes FAILED)" if point["failed_lanes"] else ""
-        second = f"{share_trained(point):6.0%}" if halved else f"{point['accuracy']:6.1%}"
-        lines.append(f"{rank:4}  {point['validation_accuracy']:10.1%}  {second}  {point['label']}{failed}")
-    if halved:
-        lines.append(_first_round(record))
-    else:
-        lines.append(f"Winner: {points[0]['label']}, in {workdir / points[0]['folder']}")
+        accuracy, failed = point["validation_accuracy"], point["failed_lanes"]
+        remark = "  (every lane FAILED)" if accuracy is None else f"  ({failed} lanes FAILED)" * bool(failed)
+        cells = [
+            f"{rank:4}",
+            f"{'-':>10}" if accuracy is None else f"{accuracy:10.1%}",
+            *[f"{share_trained(point):6.0%}"] * halved,
+            f"{point['folds_won']:9}",
+            point["label"] + remark,
+        ]
+        lines.append("  ".join(cells))
+    lines += [*[_first_round(record)] * halved, *dropped_lines(record)]
     lines += ["", "Each fold's own winner, refitted on all its training trials and tested once:"]
     lines += [f"{winner['fold']}: {winner['label']}" for winner in record["winners"]]
     lines += results.subject_lines(record)
     lines.append(
         f"Test accuracy when each fold picks its own winner: {record['accuracy']:.1%}. Report this one."
     )
-    of_points = [text for point in points for text in point["caveats"] if text != results.HELD_OUT]
+    of_points = [text for point in points for text in point["caveats"]]
+    of_points = [text for text in of_points if text not in (results.HELD_OUT, results.INNER_FOLDS)]
     return "\n".join([*lines, *dict.fromkeys([*results.remarks(record), *of_points])])
+
+
+def dropped_lines(record: Mapping[str, Any]) -> list[str]:
+    """Why points could not be trained, or gave no score."""
+    return [f"DROPPED: {point['label']}: {point['reason']}" for point in record.get("dropped", ())]
 
 
 def _first_round(record: Mapping[str, Any]) -> str:

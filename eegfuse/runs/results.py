@@ -19,7 +19,8 @@ from eegfuse.training.lanes import TRAINING_TRIALS_SCORED, LaneResult
 from eegfuse.wording import counted
 
 HELD_OUT = "A fifth of the training trials was held out for a validation score."
-_SOME_FOLDS = "This run holds only the folds that its settings won in a sweep."
+INNER_FOLDS = "Parts of the training trials were held out in turn for a validation score."
+SOME_FOLDS = "This run holds only the folds that its settings won in a sweep."
 
 _MEANS = ("accuracy", "balanced_accuracy", "kappa", "chance")
 _LANES_NAMED = 10
@@ -61,8 +62,9 @@ def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> 
         first: experiment.train_trials,
         "No training trial was used: the pretrained model was tested as it is.": experiment.train_trials == 0,
         "The labels were shuffled.": experiment.shuffle_labels,
-        HELD_OUT: experiment.selection,
-        _SOME_FOLDS: experiment.only_folds,
+        INNER_FOLDS if experiment.inner_folds else HELD_OUT: experiment.selection,
+        "Trials that some points of the search could not cut are left out for all.": experiment.left_out,
+        SOME_FOLDS: experiment.only_folds,
     }
     return [text for text, holds in conditions.items() if holds]
 

@@ -184,25 +184,32 @@ def test_labels_name_only_what_sets_runs_apart(swept, tmp_path):
     assert scores.named(runs)[2].conditions.startswith("main, channels 5, protocol")
 
 
-def test_the_command_reports_a_sweep_with_a_heat_map_and_corrected_tests(swept):
+def test_the_command_compares_a_sweep_by_its_refitted_winners(swept, tmp_path):
     folder, runs = swept
-    command = [sys.executable, "-m", "launch.report", str(folder), "--figures="]
+    out, files = tmp_path / "report.html", tmp_path / "report-files"
+    command = [sys.executable, "-m", "launch.report", folder, runs[-1].path, "--figures=", f"--out={out}"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stderr == ""
-    assert "lda mean_window=64 ridge=10" in done.stdout
-    files = folder / "report-files"
+    record = json.loads((folder / "sweep.json").read_text())
+    (test,) = rows_of(files / "comparison.csv")
+    assert (test["run"], test["against"]) == ("tuned lda", "lda")
+    assert float(test["difference (points)"]) == pytest.approx(
+        100 * (record["accuracy"] - runs[-1].results["accuracy"])
+    )
+    assert f"tested once, scores {record['accuracy']:.1%}" in out.read_text(encoding="utf-8")
+    winners = [row["winner"] for row in rows_of(files / "run1-winners.csv")]
+    assert winners == [winner["label"] for winner in record["winners"]]
+    plotted = (files / "run1-score-by-setting.svg").read_text(encoding="utf-8")
+    assert all(f"<!-- {name} -->" in plotted for name in ("ridge", "mean_window"))
+
+
+def test_points_that_are_named_one_by_one_get_a_heat_map_and_corrected_tests(swept, tmp_path):
+    runs, files = swept[1], tmp_path / "report-files"
+    write_report(runs, tmp_path / "report.html")
+    assert "lda mean_window=64 ridge=10" in [row["run"] for row in rows_of(files / "summary.csv")]
     validation = [float(row["validation"]) for row in rows_of(files / "summary.csv")]
     assert validation == [run.results["validation_accuracy"] for run in runs]
     assert f"<!-- {100 * validation[0]:.1f} -->" in (files / "heat-map.svg").read_text(encoding="utf-8")
-    record = json.loads((folder / "sweep.json").read_text())
-    assert f"tested once, scores {record['accuracy']:.1%}" in (folder / "report.html").read_text(
-        encoding="utf-8"
-    )
-    assert [row["winner"] for row in rows_of(files / "winners.csv")] == [
-        w["label"] for w in record["winners"]
-    ]
-    plotted = (files / "score-by-setting.svg").read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->" in plotted for name in ("ridge", "mean_window"))
     tests = rows_of(files / "comparison.csv")
     assert len(tests) == 6
     lowest = min(tests, key=lambda row: float(row["McNemar p"]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import GIVEN, WITH_FOLDS
 from eegfuse.methods.stored_network import StoredNetwork
 from eegfuse.provenance import digest
-from eegfuse.runs import folder, pretraining
+from eegfuse.runs import folder, pretraining, tuned
 from eegfuse.runs.folder import Run
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime import processes
@@ -39,6 +40,8 @@ class AuditOptions:
                 f"{stored.name} is your own model, which an audit trains again. Name it with "
                 "--model=FILE.py:NAME, or with model= in Python."
             )
+        if self.permutation_folds is not None and experiment.only_folds:
+            raise InputError("A sweep's winners belong to its folds, so leave --permutation_folds out.")
         if self.permutation_folds is not None and experiment.protocol not in WITH_FOLDS:
             raise InputError(
                 f"--permutation_folds applies to {', '.join(WITH_FOLDS)}, not to {experiment.protocol}."
@@ -56,7 +59,8 @@ def audit(
     own, experiment = Scored(run, run.results["model"]), run.experiment
     if experiment.shuffle_labels:
         raise InputError(f"{run.path} was trained on shuffled labels. Audit the run that it belongs to.")
-    options.check(experiment)
+    experiments = [part.experiment for part in tuned.parts_of(run)]
+    options.check(experiments[0])
     recorded = next(corpus.read()).channels
     cheap = _cheaper(experiment, options)
     changed_counts = [
@@ -64,38 +68,56 @@ def audit(
     ]
     savings = " and ".join(f"{getattr(cheap, name)} {name}" for name in changed_counts)
 
-    def control(name: str, changed: Experiment) -> Scored:
-        if changed == experiment:
+    def control(name: str, change: Callable[[Experiment], Experiment]) -> Scored:
+        """In a sweep, each fold's control has the settings of that fold's winner."""
+        changed = list(map(change, experiments))
+        if changed == experiments:
             return own
         workspace.say(f"Audit: {name}")
-        identity = folder.naming_identity(changed, corpus, pretraining.pretraining_identity(source))
-        path = run.path / "audit" / f"{name}-{digest(identity)[:6]}"
-        scored = Scored(train(changed, corpus, path, workspace, source), name)
+        trained = []
+        for part in changed:
+            identity = folder.naming_identity(part, corpus, pretraining.pretraining_identity(source))
+            path = run.path / "audit" / f"{name}-{digest(identity)[:6]}"
+            trained.append(train(part, corpus, path, workspace, source))
+        is_joined = isinstance(run, tuned.Joined)
+        scored = Scored(
+            tuned.Joined(trained[0].path, parts=tuple(trained)) if is_joined else trained[0], name
+        )
         if experiment.protocol == GIVEN and _tested(scored) != _tested(own):
             raise InputError("it has other trials than the run, so the given folds' indices do not fit it.")
         return scored
 
-    def on_channels(name: str, **changes: tuple[float, float]) -> Scored:
+    def on_channels(name: str, **changes: Any) -> Scored:
         try:
             select_channels(recorded, [name])
         except InputError:
             raise InputError(f"the recordings have no electrode of the set `{name}`.") from None
-        settings = dict(experiment.settings)
-        if str(settings.get("electrodes")).isdigit():  # a paper's own list would overrule `channels`
-            settings["electrodes"] = "all"
-        return control(name, replace(experiment, channels=(name,), settings=settings, **changes))  # type: ignore[arg-type]
+
+        def change(part: Experiment) -> Experiment:
+            settings = dict(part.settings)
+            if str(settings.get("electrodes")).isdigit():  # a paper's own list would overrule `channels`
+                settings["electrodes"] = "all"
+            return replace(part, channels=(name,), settings=settings, **changes)
+
+        return control(name, change)
 
     def before_cue() -> Finding:
-        # A zero-phase filter would smear what follows the cue back into the window.
-        causal = {**experiment.settings, "causal": True}
-        changed = replace(experiment, window=(-options.before_cue, 0.0), settings=causal)
-        return findings.on_time_before_cue(own, control("before-cue", changed), options.before_cue)
+        def change(part: Experiment) -> Experiment:
+            # A zero-phase filter would smear what follows the cue back into the window.
+            return replace(
+                part, window=(-options.before_cue, 0.0), settings={**part.settings, "causal": True}
+            )
+
+        return findings.on_time_before_cue(own, control("before-cue", change), options.before_cue)
 
     def shuffled() -> Finding:
         if not options.permutations:
             raise InputError("no permutations were asked for.")
-        true = control("true-labels", cheap)
-        null = control("shuffled-labels", replace(cheap, shuffle_labels=True, seeds=options.permutations))
+        true = control("true-labels", lambda part: _cheaper(part, options))
+        null = control(
+            "shuffled-labels",
+            lambda part: replace(_cheaper(part, options), shuffle_labels=True, seeds=options.permutations),
+        )
         return findings.on_shuffled_labels(true, null, accuracy_by_seed(null), savings)
 
     leaks = find_leaks(run, corpus)

@@ -1,7 +1,6 @@
 """The section of a sweep's report that shows the search and its winners."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,58 +9,35 @@ from eegfuse.analysis.drawing import GREY, WIDTH, canvas, colour, rendered, shor
 from eegfuse.analysis.page import Block, Picture, Remark
 from eegfuse.analysis.scores import Scored, setting_text
 from eegfuse.analysis.tables import Column, Row, Table
-from eegfuse.errors import InputError
-from eegfuse.runs import ranking, results
-from eegfuse.runs.points import is_logarithmic
+from eegfuse.runs import ranking
+from eegfuse.runs.choices import is_logarithmic
+from eegfuse.runs.tuned import Tuned
 
 Record = Mapping[str, Any]
 
 
-def record_of(runs: Sequence[Scored]) -> Record | None:
-    """The record of the sweep that `runs` stand for, if they do."""
-    paths = {run.run.path.resolve() for run in runs}
-    for folder in runs[0].run.path.resolve().parents[:2]:
-        with suppress(InputError):
-            if (record := ranking.read(folder)) and {
-                run.path.resolve() for run in ranking.runs_in(folder)
-            } == paths:
-                return record
-    return None
-
-
-def blocks(record: Record, data: str, formats: Sequence[str]) -> list[Block]:
+def blocks(run: Scored, prefix: str, formats: Sequence[str]) -> list[Block]:
+    """None unless the run is a sweep."""
+    if not isinstance(run.run, Tuned):
+        return []
+    record, data = run.run.record, run.data
     conditions = " ".join([f"{data}, protocol {record['protocol']}.", *record["caveats"]])
     headline = (
         f"Each fold's own winner, refitted on all its training trials and tested once, scores "
         f"{record['accuracy']:.1%} (chance {record['chance']:.1%}). Report this figure."
     )
-    subjects = [
-        Row([name, own["n_trials"], own["accuracy"], own["kappa"], own["chance"]], conditions)
-        for name, own in record["subjects"].items()
-    ]
-    by_subject = [
-        Column("subject"), Column("trials", ","), Column("accuracy", ".1%"), Column("kappa", ".3f"),
-        Column("chance", ".1%"),
-    ]  # fmt: skip
     winners = [Row([w["fold"], w["label"], w["validation_accuracy"]], conditions) for w in record["winners"]]
     by_fold = [Column("fold"), Column("winner"), Column("validation", ".1%")]
-    picture = score_by_setting(record, conditions, formats)
+    picture = score_by_setting(record, f"{prefix}score-by-setting", conditions, formats) if formats else None
     return [
-        *(Remark(text, "warning") for text in (*record["caveats"], *results.lane_remarks(record))),
         Remark(headline),
+        *(Remark(text, "warning") for text in ranking.dropped_lines(record)),
         *([picture] if picture else []),
-        Table("winners", "Winners", by_fold, winners, folded=len(winners) > 30),
-        Table(
-            "winners-by-subject",
-            "Refitted winners by subject",
-            by_subject,
-            subjects,
-            folded=len(subjects) > 30,
-        ),
+        Table(f"{prefix}winners", "Winners", by_fold, winners, folded=len(winners) > 30),
     ]
 
 
-def score_by_setting(record: Record, conditions: str, formats: Sequence[str]) -> Picture | None:
+def score_by_setting(record: Record, name: str, conditions: str, formats: Sequence[str]) -> Picture | None:
     """A panel for each setting that varies; None if none does."""
     points = [point for point in record["points"] if point["validation_accuracy"] is not None]
     settings = [{"model": point["model"], **point["settings"]} for point in points]
@@ -92,7 +68,7 @@ def score_by_setting(record: Record, conditions: str, formats: Sequence[str]) ->
     note = "A dot is a point's mean over folds; orange ones won a fold."
     if ranking.is_halved(record):
         note += f" Scores are after {record['rounds'][0]:.0%} of the epochs, which every point had."
-    return Picture("score-by-setting", "Validation accuracy by setting", contents, note)
+    return Picture(name, "Validation accuracy by setting", contents, note)
 
 
 def nested_accuracy(runs: Sequence[Scored]) -> float:

@@ -14,7 +14,7 @@ from eegfuse.analysis.report import figures, search
 from eegfuse.analysis.scores import Scored
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.errors import InputError
-from eegfuse.runs import ranking, results
+from eegfuse.runs import ranking, results, tuned
 from eegfuse.runs.folder import Run
 from eegfuse.runs.ranking import runs_in
 from eegfuse.wording import counted
@@ -34,7 +34,7 @@ def write_report(
     """Writes one HTML page on finished runs, and beside it a folder of its tables and figures.
 
     Args:
-        runs: a run's folder, or several to compare. A sweep's folder stands for its runs.
+        runs: a run's folder, or several to compare. A sweep's folder stands for its refitted winners.
         out: the page's path.
         formats: `"pdf"` or `"png"`, for figures in those formats beside SVG.
 
@@ -67,25 +67,26 @@ def runs_named(runs: RunOrFolder | Iterable[RunOrFolder]) -> list[Run]:
             raise InputError(
                 f"{folder} is a study, which writes its own report. Name runs in {folder / 'runs'}."
             )
-    found = ([each] if isinstance(each, Run) else runs_in(Path(each).expanduser()) for each in listed)
+    found = ([each] if isinstance(each, Run) else _runs_at(Path(each).expanduser()) for each in listed)
     return list({run.path.resolve(): run for own in found for run in own}.values())
+
+
+def _runs_at(path: Path) -> list[Run]:
+    """Release 0.1 refitted no winners, so a sweep of its own stands for its points."""
+    return [tuned.opened(path)] if ranking.is_finished(path) and ranking.read(path) else runs_in(path)
 
 
 def report_sections(runs: Sequence[Scored], formats: Sequence[str] = ()) -> list[Section]:
     formats = list(dict.fromkeys(["svg", *formats]))
     groups = paired_groups(runs)
-    record = search.record_of(runs)
-    sections = [Section("Search", search.blocks(record, runs[0].data, formats))] if record else []
-    # After halving, the runs are the winners of different folds, which cannot be compared.
-    halved = bool(record and ranking.is_halved(record))
-    if not halved:
-        sections.append(Section("Summary", _summary(runs, groups, formats)))
-    if len(runs) > 1 and not halved:
-        sections.append(Section("Comparison", _comparison(groups, formats, refitted=bool(record))))
+    sections = [Section("Summary", _summary(runs, groups, formats))]
+    if len(runs) > 1:
+        sections.append(Section("Comparison", _comparison(groups, formats)))
     for number, run in enumerate(runs, 1):
         prefix, owner = (f"run{number}-", f" of {run.label}") if len(runs) > 1 else ("", "")
-        drawn = number <= _RUNS_WITH_FIGURES and not halved
+        drawn = number <= _RUNS_WITH_FIGURES
         parts = {
+            "Search": search.blocks(run, prefix, formats if drawn else ()),
             "Audit": _audit(run, prefix, formats),
             "Details": _details(run, prefix, formats if drawn else ()),
             "Scalp maps": _maps(run, prefix),
@@ -116,7 +117,7 @@ def _summary(
     return [*blocks, scores.time_table(runs)]
 
 
-def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str], *, refitted: bool) -> list[Block]:
+def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str]) -> list[Block]:
     blocks: list[Block | None] = []
     if len(groups) > 1:
         listed = " ".join(f"[{'; '.join(run.label for run in group)}]" for group in groups)
@@ -126,7 +127,7 @@ def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str], *, r
         swept = len(group) > 1 and all("folds" in run.run.results for run in group)
         if swept or len(group) > 3:
             blocks.append(figures.heat_map(group, f"heat-map{_suffix(number, groups)}", formats))
-        if swept and not refitted and len({tuple(run.run.results["folds"]) for run in group}) == 1:
+        if swept and len({tuple(run.run.results["folds"]) for run in group}) == 1:
             nested = search.nested_accuracy(group)
             text = f"Test accuracy when each fold picks its own winner by validation score: {nested:.1%}."
             blocks.append(Remark(f"{text} {scores.joint_conditions(group)}"))

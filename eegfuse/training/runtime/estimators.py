@@ -48,7 +48,7 @@ def _fit(method: Any, n_classes: int, inputs: Inputs, lane: Lane, number: int) -
         probabilities = fitted(inputs[lane.test]).astype(np.float32)
         seconds = trained - began, (time.monotonic() - trained) / len(lane.test)
         scores = training_scores(lane, fitted(inputs[lane.train[at]]))
-    except (ValueError, ArithmeticError) as error:  # as when one fold's covariance is singular
+    except (ValueError, ArithmeticError, NotImplementedError) as error:  # for these trials or settings
         reason = f"the estimator raised {type(error).__name__}: {' '.join(str(error).split())[:300]}"
         return number, LaneResult({}, np.full((len(lane.test), n_classes), np.nan), {}, reason, 0.0, 0.0)
     failure = None if np.isfinite(probabilities).all() else "its predictions are NaN"
