@@ -21,7 +21,7 @@ def test_every_dependency_has_a_lower_bound():
 @pytest.mark.parametrize(
     ("name", "release"),
     [
-        ("mne", "1.10.2"),
+        ("mne", "1.11.0"),
         ("optax", "0.2.4"),
         ("orbax-checkpoint", "0.11.24"),
         ("protobuf", "5.29.6"),

@@ -102,6 +102,18 @@ def test_eeglabs_event_fields_label_epochs(tmp_path):
 
 
 @pytest.mark.parametrize("bits", [16, 32])
+@pytest.mark.parametrize("n_bytes", [7, 4096, 100_001])
+@pytest.mark.parametrize("events", [CODES, []])
+def test_neuroscan_keeps_a_count_that_fits_and_covers_the_events(tmp_path, bits, n_bytes, events):
+    steps, other = np.rint(EEG[:5] * 10).astype(f"<i{bits // 8}"), np.random.default_rng(0).bytes(n_bytes)
+    path = writers.write_neuroscan(tmp_path / "a.cnt", steps, events, n_stated=N, other_data=other)
+    recording = read_recording(path)
+    np.testing.assert_allclose(recording.signal, steps / 10, rtol=1e-6)
+    assert cues(recording) == events
+    assert f"The {n_bytes:,} bytes between" in " ".join(recording.notes)
+
+
+@pytest.mark.parametrize("bits", [16, 32])
 @pytest.mark.parametrize("seed", range(6))
 def test_neuroscan_is_read_whatever_its_header_counts(tmp_path, bits, seed):
     rng = np.random.default_rng(seed)

@@ -110,9 +110,9 @@ def write_eeglab(path, **events):
     return path
 
 
-def write_neuroscan(path, steps, events, *, n_stated=0):
-    """`steps` are channels by samples of 0.1 uV, in 16 or 32 bits."""
-    n_channels, body = len(steps), steps.T.tobytes()
+def write_neuroscan(path, steps, events, *, n_stated=0, other_data=b""):
+    """`steps` are channels by samples of 0.1 uV, in 16 or 32 bits. `other_data` follows them."""
+    n_channels, body = len(steps), steps.T.tobytes() + other_data
     header = bytearray(900 + 75 * n_channels)
     header[:11] = b"Version 3.0"
     struct.pack_into("<H4xH", header, 370, n_channels, 100)

@@ -33,15 +33,42 @@ def open_cnt(path: Path, notes: list[str]) -> Any:
             raise InputError("It is truncated: it ends before its table of events. Copy it again.")
         if events_at <= start:
             raise InputError(NO_SAMPLES)
-        channel_bytes = (events_at - start) / n_channels
-        if channel_bytes in (2 * n_stated, 4 * n_stated):
-            return mne.io.read_raw_cnt(
-                path, data_format="int16" if channel_bytes == 2 * n_stated else "int32"
-            )
-        bits = _guess_sample_bits(file, start, events_at, n_channels)
-    notes.append(f"Its header does not count its samples rightly. By their values they have {bits} bits.")
-    recount = {"recompute_n_samples": True} if n_stated > 0 else {}
-    return mne.io.read_raw_cnt(path, data_format=f"int{bits}", **recount)
+        room = events_at - start
+        if room in (2 * n_stated * n_channels, 4 * n_stated * n_channels):
+            return mne.io.read_raw_cnt(path, data_format=f"int{8 * room // (n_stated * n_channels)}")
+        last_event, counts_bytes = _last_event(file, events_at)
+        # Other data may follow the samples, so only what must be signal can tell their size.
+        certain = [
+            2 * n_stated * n_channels,
+            last_event - start if counts_bytes else 2 * last_event * n_channels,
+        ]
+        longest = max((size for size in certain if size <= room), default=0)
+        bits = _guess_sample_bits(file, start, start + (longest if longest > room / 10 else room), n_channels)
+    frame = n_channels * bits // 8
+    # Without events, nothing but the room shows a count that is far too low.
+    needed = (
+        ((last_event - start) // frame if counts_bytes else last_event) if last_event else room // frame // 10
+    )
+    if keeps_count := 0 < n_stated * frame <= room and needed <= n_stated + 1:
+        notes.append(
+            f"Its header counts {n_stated:,} samples, which by their values have {bits} bits. The "
+            f"{room - n_stated * frame:,} bytes between them and the events were left out."
+        )
+    else:
+        notes.append(f"Its header does not count its samples rightly. By their values they have {bits} bits.")
+    return mne.io.read_raw_cnt(path, data_format=f"int{bits}", recompute_n_samples=not keeps_count)
+
+
+def _last_event(file: BinaryIO, table_at: int) -> tuple[int, bool]:
+    """The position of the latest event, 0 for none, and whether that counts the file's bytes or samples."""
+    file.seek(table_at)
+    kind, length = struct.unpack("<Bi4x", file.read(9))
+    record = np.dtype(
+        {"names": ["position"], "formats": ["<i4"], "offsets": [4], "itemsize": 8 if kind == 1 else 19}
+    )
+    table = file.read(max(length, 0))
+    events = np.frombuffer(table, record, len(table) // record.itemsize)
+    return int(events["position"].max(initial=0)), kind != 3
 
 
 def _guess_sample_bits(file: BinaryIO, start: int, stop: int, n_channels: int) -> int:
