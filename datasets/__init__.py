@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from eegfuse.data.events import Classes, as_classes
 from eegfuse.data.recording import Corpus, Recording
 from eegfuse.errors import InputError
 from eegfuse.files import default_cache_dir
@@ -28,7 +29,7 @@ def load(
     subjects: Sequence[str] | None = None,
     task: str | None = None,
     download_url: str | None = None,
-    classes: Mapping[str, str] | None = None,
+    classes: Classes | None = None,
     sfreq: float | None = None,
     sessions: Sequence[str] | None = None,
     dataset_options: Mapping[str, Any] | None = None,
@@ -45,7 +46,7 @@ def load(
         subjects: such as `["1", "14"]`. By default, all that the dataset or `data_dir` has.
         task: the runs of `physionet`, the electrodes of `hgd`, or the BIDS task of `recordings`.
         download_url: an address to download from in place of the public ones; commas separate several.
-        classes: event name to class name, to select, rename or merge classes.
+        classes: event name to class name, to select, rename or merge classes. A list keeps the names.
         sfreq: for `recordings`, the sampling rate in Hz, where the files state none or a wrong one.
         sessions: such as `["1", "2"]`. By default, all.
         dataset_options: for `moabb:NAME`, the arguments of its class, such as `{"accept": True}`.
@@ -64,6 +65,8 @@ def load(
         decoder = eegfuse.train(corpus)
         ```
     """
+    classes = None if classes is None else as_classes(classes)
+    subjects = [str(subjects)] if isinstance(subjects, str | int) else subjects
     folder = data_dir and str(Path(data_dir).expanduser().absolute())
     arguments: dict[str, Any] = {"data_dir": folder, "subjects": subjects, "task": task, "classes": classes}
     arguments |= {"download_url": download_url, "sfreq": sfreq, **reader_options}

@@ -27,6 +27,7 @@ flags.DEFINE_enum("decimal", None, ["point", "comma"], "Decimal mark of a text f
 flags.DEFINE_string("stream", None, "The EEG stream of an XDF file that has several, by name or number.")
 flags.DEFINE_string("array", None, "The variable that holds the EEG in a .npz, .mat or HDF5 file.")
 flags.DEFINE_list("axes", None, "The order of an array's or table's axes, such as channels,samples.")
+flags.DEFINE_list("folders", None, "What folders such as 001 are, from the top: subjects, sessions or runs.")
 flags.DEFINE_integer("bridge", 0, "Draw straight lines over runs of up to this many lost samples.")
 flags.DEFINE_bool("allow_truncated", False, "Read what is left of a file that ends early.")
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
 
+Classes = Mapping[str, str] | Iterable[str | int] | str
+
 _WHOLE_NUMBER = re.compile(r"(-?\d+)\.0*")
 _TERMINAL_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
@@ -45,6 +47,16 @@ def parse_classes(text: str) -> dict[str, str]:
     if not classes:
         raise InputError("--classes is empty: write --classes=769:left,770:right or --classes=Left,Right.")
     return classes
+
+
+def as_classes(classes: Classes) -> dict[str, str]:
+    """The keyword `classes` as a mapping. A list keeps the events' names, and text is read as the flag's."""
+    if isinstance(classes, str):
+        return parse_classes(classes)
+    if hasattr(classes, "keys"):
+        return dict(classes)  # type: ignore[arg-type]
+    items = list(classes) if isinstance(classes, Iterable) else [classes]
+    return dict(item if isinstance(item, tuple | list) else (event_name(item),) * 2 for item in items)
 
 
 def match_events(name: str, wanted: Iterable[str]) -> str | None:

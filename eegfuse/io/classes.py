@@ -1,6 +1,5 @@
 """Which class each cue has: by the recordings' events, or else by their paths."""
 
-import shlex
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ from eegfuse.io.events_file import cues_among
 from eegfuse.io.naming import Place, class_in, is_numbered
 from eegfuse.io.options import ReadOptions
 from eegfuse.io.reading import Contents, event_counts
+from eegfuse.io.suggestion import classes_example
 from eegfuse.io.unchecked import NO_LABELS, USUAL_TRIAL, Mark
 
 
@@ -45,8 +45,9 @@ def assign_classes(
 
     A folder that is named after a class no longer counts as a subject or a session.
     """
-    counts = event_counts(mark for entry in entries for mark in entry.contents.marks)
     wanted = dict(classes or {})
+    entries = [_under_wanted_names(entry, wanted) for entry in entries]
+    counts = event_counts(mark for entry in entries for mark in entry.contents.marks)
     missing = set(wanted) - {match_events(name, wanted) for name in counts}
     named = _classes_in_paths(
         entries, wanted if missing else {*wanted, *wanted.values()}, names=bool(missing)
@@ -69,17 +70,18 @@ def assign_classes(
     return _placed_without_classes(labelled, named, root, notes, pooled=True), wanted
 
 
-def classes_example(counts: Mapping[str, int]) -> str:
-    """A --classes flag with two of these events that look like a pair of cues."""
-    for left, right in (("769", "770"), ("T1", "T2")):
-        if left in counts and right in counts:
-            return f"--classes={left}:left,{right}:right"
-    sided = [name for name in counts if "left" in name.lower() or "right" in name.lower()]
-    how_often = Counter(counts.values())
-    alike = [name for name, n in counts.items() if n > 1 and how_often[n] > 1]
-    names = next((names for names in (sided, alike) if len(names) > 1), list(counts))[:2]
-    entries = [f"{name}:class{number}" if ":" in name else name for number, name in enumerate(names, 1)]
-    return "--classes=" + shlex.quote(",".join(f'"{entry}"' if "," in entry else entry for entry in entries))
+def _under_wanted_names(entry: Entry, classes: Mapping[str, str]) -> Entry:
+    """An event takes its other name, if only that one is chosen."""
+    marks = entry.contents.marks
+    names = {(mark.name, mark.alias) for mark in marks if mark.alias}
+    if not (
+        renamed := {
+            pair for pair in names if match_events(pair[1], classes) and not match_events(pair[0], classes)
+        }
+    ):
+        return entry
+    marks = [mark._replace(name=mark.alias) if (mark.name, mark.alias) in renamed else mark for mark in marks]
+    return replace(entry, contents=replace(entry.contents, marks=marks))
 
 
 def _no_classes_error(
@@ -164,7 +166,7 @@ def _placed_without_classes(
     entries: list[Entry], named: list[tuple[str, list[str]]], root: Path, notes: list[str], *, pooled: bool
 ) -> list[Entry]:
     """Places the files by their paths without the classes, and orders them by their clocks or names."""
-    places = places_of([parts for _, parts in named])
+    places = places_of([parts for _, parts in named], entries[0].contents.options.folders)
     names = [parts[-1] for _, parts in named]
     if all(entry.contents.started for entry in entries):
         names = [f"{entry.contents.started:.3f}" for entry in entries]

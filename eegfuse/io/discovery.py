@@ -35,26 +35,32 @@ class FoundFile(NamedTuple):
     place: Place  # what the parts say about its subject, session and run
 
 
-def find_files(root: Path, skipped: list[tuple[str, str]]) -> list[FoundFile]:
-    """The recordings at or under `root`. Adds to `skipped` the name of each second copy, and the reason."""
+def find_files(root: Path, skipped: dict[Path, str], folders: Sequence[str] | None) -> list[FoundFile]:
+    """The recordings at or under `root`. Adds each second copy to `skipped`. `folders` is that flag."""
     with errors_naming(root):
         if root.is_dir() and not root.name.lower().endswith(MNE_SUFFIXES):
             sidecars = dict(_walk(root))
+            of_labels = {path.resolve() for path in sidecars.values() if path}  # some lie in other folders
+            sidecars = {
+                path: sidecar for path, sidecar in sidecars.items() if path.resolve() not in of_labels
+            }
         else:
             path, root = main_file(root), root.parent
-            sidecars = {path: sidecars_in(root).get(path.name)}
+            sidecars = {path: sidecars_in(root, path).get(path.name)}
     paths = _one_format_each(list(sidecars), skipped) if len(sidecars) > 1 else list(sidecars)
     parts = [parts_of(path, root) for path in paths]
-    named = zip(paths, parts, places_of(parts), strict=True)
+    named = zip(paths, parts, places_of(parts, folders), strict=True)
     return [FoundFile(path, sidecars[path], own, place) for path, own, place in named]
 
 
-def places_of(paths: Sequence[Sequence[str]]) -> list[Place]:
+def places_of(paths: Sequence[Sequence[str]], kinds: Sequence[str] | None) -> list[Place]:
     """The place of each file, given the parts of all their paths."""
     named: dict[tuple[str, ...], set[str]] = {}
     for *folders, name in paths:
         named.setdefault(tuple(folders), set()).add(subject_of_file(name))
-    return [place_of(parts, names_differ=len(named[tuple(parts[:-1])] - {""}) > 1) for parts in paths]
+    return [
+        place_of(parts, names_differ=len(named[tuple(parts[:-1])] - {""}) > 1, kinds=kinds) for parts in paths
+    ]
 
 
 def order_files(
@@ -99,15 +105,9 @@ def _walk(root: Path) -> Iterator[tuple[Path, Path | None]]:
             if name[0] != "." and name.lower() not in _NOT_SEARCHED and name not in bundles
         )
         sidecars, names = sidecars_in(Path(folder)), set(files)
-        of_labels = set(sidecars.values())
         for name in sorted(files + bundles):
             path, lower = Path(folder, name), name.lower()
-            if (
-                not lower.endswith(_SUFFIXES)
-                or name[0] in ".~"
-                or path in of_labels
-                or _is_companion_file(path, names)
-            ):
+            if not lower.endswith(_SUFFIXES) or name[0] in ".~" or _is_companion_file(path, names):
                 continue
             if not lower.endswith(".dat") or is_bci2000(path):
                 yield path, sidecars.get(name)
@@ -121,7 +121,7 @@ def _is_companion_file(path: Path, names: set[str]) -> bool:
     return is_events_file(path) or _NOT_A_RECORDING.fullmatch(path.name.lower()) is not None
 
 
-def _one_format_each(paths: list[Path], skipped: list[tuple[str, str]]) -> list[Path]:
+def _one_format_each(paths: list[Path], skipped: dict[Path, str]) -> list[Path]:
     """Keeps one file of a recording that was exported twice. With both, a model could be tested on a copy."""
     gui_folders = {path.parent for path in paths if path.name.startswith("OpenBCI-RAW")}
     chosen: dict[tuple[Path, str], Path] = {}
@@ -129,7 +129,7 @@ def _one_format_each(paths: list[Path], skipped: list[tuple[str, str]]) -> list[
         paths, key=lambda path: [path.name.lower().endswith(s) for s in _SUFFIXES].index(True)
     ):
         if path.name.startswith("BrainFlow-RAW") and path.parent in gui_folders:
-            skipped.append((path.name, "It is the OpenBCI GUI's second copy of a recording."))
+            skipped[path] = "It is the OpenBCI GUI's second copy of a recording."
         elif (kept := chosen.setdefault((path.parent, parts_of(path, path.parent)[0]), path)) != path:
-            skipped.append((path.name, f"It is another format of {kept.name}."))
+            skipped[path] = f"It is another format of {kept.name}."
     return list(chosen.values())

@@ -38,7 +38,7 @@ _NAME_COLUMNS = (
 _FILE_COLUMN = re.compile(r"(eeg|data|recording)?(file|filename|filepath|path)|recording")
 _NUMBERING_ROLES = (Role.TRIAL, Role.SUBJECT, Role.SESSION)
 
-_GRAZ_CUES = ("769", "770", "771", "772", HIDDEN_CUE)
+GRAZ_CUES = ("769", "770", "771", "772", HIDDEN_CUE)
 
 
 class EventsFile:
@@ -170,7 +170,7 @@ class EventsFile:
         """In a table for a whole study, the rows whose file, subject, session and run match the path."""
         paths = [os.path.abspath(path) for path in (recording, self.path)]  # noqa: PTH100  (keeps links)
         parts = naming.parts_of(Path(paths[0]), Path(os.path.commonpath(paths)))
-        place = naming.place_of(parts)
+        place = naming.place_of(parts, kinds=self._options.folders)
         tails = [
             "/".join(parts[start:]) + end for start in range(len(parts)) for end in (recording.suffix, "")
         ]
@@ -321,8 +321,8 @@ def _place_in_order(
     """Gives the labels, in order, to whatever the recording has just as many of, or to the `cues` named."""
     n_labels, events = len(labels), unchecked.events
     counts = Counter(event.name for event in events)
-    if cues or sum(counts[code] for code in _GRAZ_CUES) == n_labels:
-        choices = [cues_among(events, cues or _GRAZ_CUES)]
+    if cues or sum(counts[code] for code in GRAZ_CUES) == n_labels:
+        choices = [cues_among(events, cues or GRAZ_CUES)]
     elif len(events) == n_labels:
         choices = [sorted(events)]
     else:

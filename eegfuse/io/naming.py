@@ -78,11 +78,36 @@ def parts_of(path: Path, root: Path) -> list[str]:
     return [*path.relative_to(root).parts[:-1], Path(path.name.removesuffix(".gz")).stem]
 
 
-def place_of(parts: Sequence[str], *, names_differ: bool = False) -> Place:
+def stated_folders(parts: Sequence[str], kinds: Sequence[str]) -> dict[int, str]:
+    """By position in `parts`, the folders that --folders speaks of, each with its kind.
+
+    Where there are more folders than `kinds`, it speaks first of numbered ones that do not say what they are.
+    """
+    folders = [at for at, name in enumerate(parts[:-1]) if name and name.lower() not in _PLAIN_FOLDERS]
+    unnamed = [at for at in folders if not _search(_SUBJECT + _SESSION[:2] + _RUN, [parts[at]])]
+    numbered = [at for at in unnamed if re.search(r"\d", parts[at])]
+    chosen = next((some for some in (numbered, unnamed) if len(some) >= len(kinds)), folders)
+    return dict(zip(chosen, kinds, strict=False))
+
+
+def place_of(
+    parts: Sequence[str], *, names_differ: bool = False, kinds: Sequence[str] | None = None
+) -> Place:
     """Names such as sub-01 or run2 count wherever they are; otherwise folders are subjects, then sessions.
 
-    `names_differ` says that the files in this one's folder are named after several subjects.
+    `names_differ` says that the files in this one's folder are named after several subjects. `kinds`,
+    from --folders, overrules all that.
     """
+    if stated := stated_folders(parts, kinds or ()):
+        rest = place_of(
+            [part for at, part in enumerate(parts) if at not in stated], names_differ=names_differ
+        )
+        names = {kind: plain_name(parts[at]) for at, kind in stated.items()}
+        return Place(
+            subject_name(names.get("subjects", "")) or rest.subject,
+            _search(_SESSION[:2], [names.get("sessions", "")]) or names.get("sessions") or rest.session,
+            _search(_RUN, [names.get("runs", "")]) or names.get("runs") or rest.run,
+        )
     if kaya := _KAYA.fullmatch(parts[-1]):
         return Place(kaya["subject"], kaya["day"], "")
     folders = [name for name in parts[:-1] if name and name.lower() not in _PLAIN_FOLDERS]

@@ -14,6 +14,7 @@ MAX_VALUES = 2**30  # channels x samples: 4 GiB of float32
 MAX_TEXT_BYTES = 2**31
 MIN_SFREQ, MAX_SFREQ = 10.0, 100_000.0
 RATE_CORRECTED = "--sfreq corrects a wrong rate, and does not resample."
+FOLDER_KINDS = ("subjects", "sessions", "runs")
 ONSET_KINDS = ("seconds", "samples", "counter")
 
 
@@ -37,8 +38,17 @@ class ReadOptions:
     cues: Sequence[str] | None = None  # the events that take labels from another file, or from the path
     bridge: int = 0  # the longest run of lost samples to interpolate
     scale: float | None = None  # multiplies the values, to undo a gain that no unit describes
+    folders: Sequence[str] | None = None  # what the folders stand for, from the top down
 
     def __post_init__(self) -> None:
+        for name in ("eeg_channels", "channel_names", "axes", "cues", "folders"):
+            if isinstance(text := getattr(self, name), str):  # as the flag spells it
+                object.__setattr__(self, name, [item.strip() for item in text.split(",") if item.strip()])
+        if self.folders and sorted(self.folders) != sorted({*self.folders} & {*FOLDER_KINDS}):
+            raise InputError(
+                f"--folders takes {', '.join(FOLDER_KINDS)}, each at most once and from the top down, as in "
+                f"--folders=subjects,runs; got {','.join(self.folders)}."
+            )
         if self.sfreq is not None and not MIN_SFREQ <= self.sfreq <= MAX_SFREQ:
             raise InputError(f"--sfreq={self.sfreq:g} is not between {MIN_SFREQ:g} and {MAX_SFREQ:g} Hz.")
         if self.units is not None and unit_named(self.units) is None:

@@ -13,7 +13,7 @@ from eegfuse.data.recording import Recording, unbroken_stretches
 from eegfuse.errors import InputError
 from eegfuse.io.checks import check_recording
 from eegfuse.io.columns import find_column
-from eegfuse.io.events_file import EventsFile
+from eegfuse.io.events_file import GRAZ_CUES, EventsFile
 from eegfuse.io.formats.arrays import read_arrays
 from eegfuse.io.formats.bci2000 import is_bci2000, read_bci2000
 from eegfuse.io.formats.variables import ARRAY_SUFFIXES
@@ -23,7 +23,7 @@ from eegfuse.io.sidecars import is_events_file, sidecars_in
 from eegfuse.io.text.exports import read_rows, read_text_export
 from eegfuse.io.text.parquet import PARQUET_SUFFIXES, read_parquet
 from eegfuse.io.unchecked import HIDDEN_CUE, UNLABELLED_EPOCH, Mark, Owner, UncheckedRecording
-from eegfuse.io.usage import mark_obeyed, refuse_ignored_flags, track_file, tracking_usage
+from eegfuse.io.usage import forget_file, mark_obeyed, refuse_ignored_flags, track_file, tracking_usage
 
 _RARER_SUFFIXES = (".ahdr", ".cnt", ".mff", ".cdt", ".nedf", ".nxe", ".lay", ".mefd")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set", ".gdf", ".bdf", ".edf", *_RARER_SUFFIXES)
@@ -99,7 +99,7 @@ def read_contents(path: Path | str, options: ReadOptions) -> Contents:
     path = Path(path).expanduser()
     with errors_naming(path):
         path = main_file(path)
-        sidecar = sidecars_in(path.parent).get(path.name)
+        sidecar = sidecars_in(path.parent, path).get(path.name)
     contents = read_file(path, open_events_file(options) or sidecar, options)
     refuse_ignored_flags(options, contents.flags, path)
     return contents
@@ -201,6 +201,15 @@ def _use_events_file(unchecked: UncheckedRecording, listed: EventsFile, path: Pa
     if not events:
         unchecked.notes.append(f"{name} lists no events.")
         return
+    is_namesake = is_guess and listed.path.stem.lower() == path.stem.lower()
+    if graz := _as_graz_cues(events, own):
+        if is_namesake:
+            _label_graz_cues(unchecked, graz, listed.path)
+            return
+        stated = {event.sample for event in own if is_guess and event.name in GRAZ_CUES[:4]}
+        events = [
+            e._replace(alias=cue.name * (e.sample not in stated)) for e, cue in zip(events, graz, strict=True)
+        ]
     kept = [event for event in own if is_guess and event.name not in (UNLABELLED_EPOCH, HIDDEN_CUE)]
     outdated = (Topic.NO_LABELS,) if kept else (Topic.NO_LABELS, Topic.EVENT_SOURCE)
     notes = [note for note in unchecked.notes if not is_about(note, *outdated)]
@@ -211,10 +220,36 @@ def _use_events_file(unchecked: UncheckedRecording, listed: EventsFile, path: Pa
     unchecked.events = merge_events([("", kept), (listed.path.stem, events)], unchecked.notes)
 
 
+def _as_graz_cues(labels: list[Mark], events: list[Mark]) -> list[Mark]:
+    """The Graz competitions' labels 1 to 4 as the cues 769 to 772. Empty unless they lie on such cues."""
+    codes = {str(number): code for number, code in enumerate(GRAZ_CUES[:4], 1)}
+    cues = {event.sample for event in events if event.name in GRAZ_CUES}
+    if not all(label.sample in cues and label.name in codes for label in labels):
+        return []
+    return [label._replace(name=codes[label.name], alias=label.name) for label in labels]
+
+
+def _label_graz_cues(unchecked: UncheckedRecording, labelled: list[Mark], source: Path) -> None:
+    stated = {event[:2] for event in unchecked.events if event.name in GRAZ_CUES[:4]}
+    if len(stated) == len(labelled):  # no cue is hidden
+        forget_file(source)
+    if not stated <= {event[:2] for event in labelled}:
+        text = f"{source.name} was not used: its labels contradict the recording's own cues."
+        unchecked.notes.append(Note(text, Topic.UNUSED_EVENTS_FILE))
+        return
+    unchecked.events = [event for event in unchecked.events if event[:2] not in stated] + labelled
+    unchecked.notes.append(f"In {source.name}, label 1 is the cue 769, 2 is 770, and so on.")
+
+
+def is_plain_folder(path: Path) -> bool:
+    """Some formats are folders themselves."""
+    return path.is_dir() and path.suffix.lower() not in (".mff", ".mefd", ".ds")
+
+
 def main_file(path: Path) -> Path:
     """The header of a format that comes as several files."""
     path.stat()
-    if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd", ".ds"):
+    if is_plain_folder(path):
         raise InputError("It is a folder: name one recording in it.")
     header = path.with_suffix(_HEADER_BESIDE.get(path.suffix.lower(), path.suffix))
     return header if header.exists() else path

@@ -10,6 +10,7 @@ from eegfuse.errors import InputError
 from eegfuse.io.columns import Column, counter_step
 from eegfuse.io.devices import Device
 from eegfuse.io.options import MAX_SFREQ, MIN_SFREQ, check_size
+from eegfuse.io.text.parsing import NoRate
 from eegfuse.io.unchecked import UncheckedRecording
 from eegfuse.wording import counted
 
@@ -165,7 +166,7 @@ def infer_sfreq(seconds: Stamps | None, device: Device | None, notes: list[str])
             near = list(device.rates)
         evidence = f", and its time stamps {'' if even else 'are uneven and '}average {rate:.0f} Hz"
         choices = " or ".join(f"--sfreq={candidate:g}" for candidate in near)
-        raise InputError(
+        raise NoRate(
             f"It does not state its sampling rate{evidence if rate else ''}. Give the rate that the device "
             f"was set to with --sfreq{f'; it may be {choices}' if near else ''}."
         )
@@ -177,7 +178,7 @@ def infer_sfreq(seconds: Stamps | None, device: Device | None, notes: list[str])
 def _too_slow_error(rate: float, device: Device | None) -> InputError:
     remedy = (device and device.full_rate) or "Export the raw signal, with a row for each sample."
     rows = "one row a second" if round(rate, 1) == 1 else f"{rate:.2g} rows a second"
-    return InputError(f"Its time stamps show {rows}, from which no EEG can be decoded. {remedy}")
+    return NoRate(f"Its time stamps show {rows}, from which no EEG can be decoded. {remedy}")
 
 
 def build_timeline(

@@ -31,6 +31,7 @@ class Mark(NamedTuple):
     length: int = 0  # in samples; 0 if unknown
     flagged: bool = False
     origin: str = ""  # if it is one of several windows of a trial, that trial
+    alias: str = ""  # another name that --classes may know it by
 
 
 class Owner(NamedTuple):

@@ -21,6 +21,7 @@ _APPLIES_TO = {
     "axes": "tables and arrays",
     "onsets": "an events file with onsets",
     "cues": "labels that come without onsets, from another file or from the path",
+    "folders": "the folders within a folder of recordings",
 }
 
 
@@ -49,6 +50,11 @@ def track_file(path: Path, *, signal: bool = False) -> Path:
         known = next((other for other in files if other.samefile(path)), path.absolute())
         files[known] = signal or files.get(known, False)
     return path
+
+
+def forget_file(path: Path) -> None:
+    """For a file that was opened but changes nothing, and so is no part of the data."""
+    _USAGE.get(Usage()).files.pop(path.absolute(), None)
 
 
 def mark_obeyed(*flags: str) -> None:

@@ -166,7 +166,7 @@ OF_DATA: dict[str, Reader] = {
         ("dataset", "data_dir", "task", "download_url", "events_file", "units", "encoding"), line
     ),
     **dict.fromkeys(("label_column", "stream", "array"), name),
-    **dict.fromkeys(("eeg_channels", "channel_names", "cues", "axes"), _as_list),
+    **dict.fromkeys(("eeg_channels", "channel_names", "cues", "axes", "folders"), _as_list),
     "subjects": ranges,
     "sessions": ranges,
     "classes": _classes,

@@ -61,9 +61,9 @@ def write_openbmi(path):
     return saved(path, **parts)
 
 
-def write_stieger(path, noisy=()):
+def write_stieger(path, noisy=(), lengths=range(820, 880, 10)):
     """Two runs of three trials of unequal length at 100 Hz, the last of which is an artifact."""
-    lengths = 820 + 10 * np.arange(6)
+    lengths = np.array(lengths)
     trials = structs(
         runnumber=[1, 1, 1, 2, 2, 2],
         targetnumber=[1, 2, 1, 2, 1, 2],

@@ -89,6 +89,7 @@ UNFITTING = {
     "array": "absent",
     "onsets": "samples",
     "cues": ["absent"],
+    "folders": ["sessions"],
 }
 PERMISSIONS = {"bridge": 2, "allow_truncated": True}  # which a whole file does not need
 TESTED_BY_EFFECT = ("sfreq", "units", "scale", "eeg_channels", "channel_names", "events_file", "axes")

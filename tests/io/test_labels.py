@@ -10,7 +10,7 @@ import pytest
 from scipy.io import savemat
 
 from eegfuse import InputError, open_recordings, read_recording
-from eegfuse.io import collection
+from eegfuse.io import collection, survey
 from eegfuse.io.naming import class_in
 from eegfuse.signal.epoching import cut_trials
 from eegfuse.signal.preprocessing import Preprocessing
@@ -149,7 +149,7 @@ def test_durations_and_next_cues_end_a_trial(tmp_path, marks, end):
 @pytest.mark.parametrize("kept_bytes", [0, 2**28])
 @pytest.mark.parametrize("form", ["csv", "npz"])
 def test_a_column_of_people_makes_subjects(tmp_path, monkeypatch, form, kept_bytes):
-    monkeypatch.setattr(collection, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(survey, "_KEPT_BYTES", kept_bytes)
     people = np.array(["P2", "P2", "P1", "P1", "P1", "P2", "P3", "P3", "P3", "P3"])
     if form == "npz":
         np.savez(tmp_path / "all.npz", X=EPOCHS, y=LABELS, subject=people, fs=100)

@@ -31,6 +31,14 @@ def test_bnci_has_no_eog_and_counts_from_the_cue(tmp_path):
         open_recordings(tmp_path, classes=CODES, sessions=["3"])
 
 
+def test_bnci_2015_004_has_a_file_for_each_person_and_a_cell_for_each_session(tmp_path):
+    for person in "AC":
+        sets.write_bnci(tmp_path / f"{person}.mat", 30, 256)
+    corpus = open_recordings(tmp_path, classes=CODES)
+    assert places(corpus) == [(person, session, "1", 4) for person in "AC" for session in "12"]
+    assert corpus.protocol == "sessions"
+
+
 def test_an_unknown_set_in_bncis_layout_gets_a_note(tmp_path):
     recording = read_recording(sets.write_bnci(tmp_path / "a.mat", 7, 100))
     assert (len(recording.channels), cues(recording)[0][1]) == (7, "1")
@@ -61,6 +69,14 @@ def test_stieger_has_runs_artifacts_and_noisy_electrodes(tmp_path):
     assert (cues(recording)[:2], flagged(recording)) == ([(200, "1"), (1021, "2")], [5])
     assert recording.bad_channels == ("Cz",)
     assert [name for _, name in cues(read_recording(path, label_column="result"))] == list("10110")
+
+
+def test_stiegers_short_trials_are_kept_with_a_note(tmp_path):
+    usual = read_recording(sets.write_stieger(tmp_path / "a.mat"))
+    short = read_recording(sets.write_stieger(tmp_path / "b.mat", lengths=[550, 700, 820, 830, 840, 850]))
+    assert len(short.events) == 6 and "feedback" not in " ".join(usual.notes)
+    assert "2 of its 6 trials have under 3 s of feedback" in " ".join(short.notes)
+    assert "end 2.5 to 4 s after time zero" in " ".join(short.notes)
 
 
 def test_kayas_names_give_subjects_days_and_tasks(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 from eegfuse.data.events import parse_classes
 from eegfuse.errors import InputError
-from eegfuse.io import collection
+from eegfuse.io import survey
 from eegfuse.io.collection import open_recordings
 
 CLASSES = {"1": "left", "2": "right"}
@@ -86,7 +86,7 @@ def test_a_copied_file_is_pointed_out(tmp_path):
 
 def test_recordings_that_do_not_fit_in_memory_are_read_again(tmp_path, monkeypatch):
     kept = list(open_recordings(write(tmp_path, "a.csv", "b.csv"), classes=CLASSES).read())
-    monkeypatch.setattr(collection, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(survey, "_KEPT_BYTES", 0)
     for one, other in zip(kept, open_recordings(tmp_path, classes=CLASSES).read(), strict=True):
         np.testing.assert_array_equal(one.signal, other.signal)
         assert (one.events, one.run) == (other.events, other.run)

@@ -18,7 +18,7 @@ from eegfuse.io.formats.variables import flattened, is_matlab, load_variables, v
 from eegfuse.io.markers import events_at_changes, owner_changes, with_origins
 from eegfuse.io.options import ReadOptions, check_size, choose_sfreq, unit_named
 from eegfuse.io.rows import from_columns
-from eegfuse.io.text.parsing import NotARecording
+from eegfuse.io.text.parsing import NoRate, NotARecording
 from eegfuse.io.timing import infer_sfreq
 from eegfuse.io.unchecked import NO_LABELS, UNLABELLED_EPOCH, Mark, UncheckedRecording, from_epochs, join
 from eegfuse.io.usage import mark_obeyed
@@ -28,6 +28,7 @@ Arrays = dict[str, np.ndarray]
 # Matched against a `variable_key`.
 _RATE = r"sfreq|fs|srate|sr|fsample|rate|freq|frequency|sampl(e|ing)(rate|freq|frequency)(hz)?|sampfreq"
 _CHANNELS = r"(ch|chan|channel|electrode)s?(names?|labels?)?|clab|labels?|names"
+_CHANNEL_COUNT = r"(n|nb|nr|num|number)(of)?(ch|chans?|channels?|electrodes)|channel(s?count|num)"
 _LABELS = (
     r"(train|test|true)?(y|labels?|classlabels?|targets?|class|markers?|stims?|triggers?|events?|types?|typ)"
     r"(train|test|true|ids?|codes?)?"
@@ -56,8 +57,15 @@ def read_arrays(path: Path, options: ReadOptions, n_labels: int) -> UncheckedRec
         return replace(known, notes=notes + known.notes)
     mark_obeyed("array", "axes")
     arrays = dict(flattened(variables))
-    names = _signal_names(arrays, options)
-    parts = [_read_signal(name, arrays, is_matlab(path), options, n_labels) for name in names]
+    try:
+        names = _signal_names(arrays, options)
+        parts = [_read_signal(name, arrays, is_matlab(path), options, n_labels) for name in names]
+    except NotARecording:
+        raise
+    except InputError as error:
+        if options.sfreq or any(re.fullmatch(_RATE, variable_key(name)) for name in arrays):
+            raise
+        raise NoRate(str(error)) from None
     if len(parts) > 1 and not any(part.events for part in parts):
         _label_cells(
             parts, _nearest_variable(arrays, "", _label_pattern(options), lambda a: a.shape == (len(parts),))
@@ -175,8 +183,17 @@ def _read_signal(
     names = find(_CHANNELS, lambda array: _may_name_channels(array, data.shape))
     unused = {key: array for key, array in unused.items() if array is not names}
     label_names = _label_pattern(options)
-    labels = find(label_names, lambda array: _label_count(array) in data.shape)
-    axes = options.axes or _guess_axes(data.shape, names, n_labels if labels is None else len(labels), matlab)
+    count = find(_CHANNEL_COUNT, lambda array: array.size == 1 and array.item() in data.shape)
+    n_channels = len(names) if names is not None else 0 if count is None else int(count)
+    others = list(data.shape)  # the sizes that labels can count
+    if options.axes and len(options.axes) == data.ndim:
+        del others[list(options.axes).index("channels")]
+    elif n_channels:
+        others.remove(n_channels)
+    labels = find(label_names, lambda array: _label_count(_upright(array)) in others)
+    labels = labels if labels is None else _upright(labels)
+    n_labels = n_labels if labels is None else len(labels)
+    axes = options.axes or _guess_axes(data.shape, n_channels, n_labels, matlab)
     if len(axes) != data.ndim:
         raise InputError(f"--axes names {len(axes)} axes, but {name} has the shape {data.shape}.")
     sizes = ", ".join(f"{size:,} {axis}" for size, axis in zip(data.shape, axes, strict=True))
@@ -213,19 +230,27 @@ def _label_count(array: np.ndarray) -> int:
     return len(array) if array.ndim in (1, 2) else -1
 
 
-def _guess_axes(shape: tuple[int, ...], names: Any, n_labels: int, matlab: bool) -> list[str]:
-    """Labels count the trials and names the channels; otherwise samples outnumber channels."""
+def _upright(labels: np.ndarray) -> np.ndarray:
+    """One-hot labels with a row for each class, turned to have one for each trial."""
+    is_wide = labels.ndim == 2 and labels.dtype.kind != "U" and len(labels) < labels.shape[1]
+    return labels.T if is_wide and _is_one_hot(labels.T) else labels
+
+
+def _guess_axes(shape: tuple[int, ...], n_channels: int, n_labels: int, matlab: bool) -> list[str]:
+    """Labels count the trials, and samples outnumber channels. A count of 0 is unknown."""
     free = list(range(len(shape)))
     axes = ["samples"] * len(shape)
     if len(shape) == 3:
         usual = [2, 0, 1] if matlab else free
+        if shape.count(n_channels) == 1:
+            usual = [axis for axis in usual if shape[axis] != n_channels]
         fitting = [axis for axis in usual if shape[axis] == n_labels]
         like_mne = not matlab and shape[1] == min(shape) and shape[2] >= _FEWEST_SAMPLES
-        fitting = fitting or ([0] if like_mne else usual)
+        fitting = fitting or ([0] if like_mne and 0 in usual else usual)
         trials = next((axis for axis in fitting if shape[axis] < max(shape)), fitting[0])
         axes[trials] = "trials"
         free = [axis for axis in free if axis != trials]
-    named = [axis for axis in free if names is not None and shape[axis] == len(names)]
+    named = [axis for axis in free if shape[axis] == n_channels]
     axes[min(named or free, key=lambda axis: shape[axis])] = "channels"
     return axes
 

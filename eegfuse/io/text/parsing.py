@@ -37,6 +37,10 @@ class NotARecording(InputError):
     """A file that holds something else, such as notes; a folder may contain those."""
 
 
+class NoRate(InputError):
+    """A file that states no usable sampling rate. In a folder it may be a table of features or results."""
+
+
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"It is larger than the limit for text, {MAX_TEXT_BYTES >> 30} GiB: split it.")
