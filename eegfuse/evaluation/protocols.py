@@ -284,7 +284,8 @@ class _Subject:
         names = list(dict.fromkeys(groups))
         if len(names) < 2:
             raise InputError(
-                f"Subject {self.name} has one {kind}, and this protocol needs two. Use {remedy}."
+                f"Subject {self.name} has one {kind}, and this protocol needs two. Use {remedy}. If your "
+                f"folders are one person's {kind}s, give --folders={kind}s."
             )
         return ((f"{kind} {name}", groups != name, groups == name) for name in names)
 
