@@ -13,6 +13,7 @@ from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED, Experiment
 from eegfuse.evaluation.protocols import LEAK_WARNING, Fold
+from eegfuse.evaluation.statistics import effective_trials
 from eegfuse.files import write_csv, write_json
 from eegfuse.runs.folder import FORMAT_VERSION, PREDICTIONS, RESULTS, Predictions
 from eegfuse.training.lanes import TRAINING_TRIALS_SCORED, LaneResult
@@ -25,6 +26,7 @@ SOME_FOLDS = "This run holds only the folds that its settings won in a sweep."
 _MEANS = ("accuracy", "balanced_accuracy", "kappa", "chance")
 _LANES_NAMED = 10
 _ONE_SIDED_5_PERCENT = 1.645  # standard errors
+_CLEAR_GAIN = 0.2  # of the way from chance to a perfect score
 
 
 class Finished(NamedTuple):
@@ -274,8 +276,11 @@ def _guesses(lane: Finished) -> bool:
     accuracy, chance = lane.result.train_accuracy, lane.result.train_chance
     if accuracy is None or chance is None:
         return False
-    error = np.sqrt(chance * (1 - chance) / min(len(lane.fold.train), TRAINING_TRIALS_SCORED))
-    return accuracy < min(1, chance + _ONE_SIDED_5_PERCENT * error)
+    counts = np.unique(lane.labels[lane.fold.train], return_counts=True)[1]
+    n_trials = effective_trials(counts.tolist()) * min(1, TRAINING_TRIALS_SCORED / counts.sum())
+    luck = _ONE_SIDED_5_PERCENT * np.sqrt(chance * (1 - chance) / n_trials)
+    # With few trials luck reaches far, and a score that it could explain is still no sign of failure.
+    return accuracy < chance + min(luck, _CLEAR_GAIN * (1 - chance)) - 1e-9
 
 
 def _predictions(trials: Trials, lanes: Sequence[Finished], branch: str | None = None) -> Predictions:
