@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from eegfuse.methods.registry import METHODS
 from eegfuse.training.runtime.chunk import Chunk
+from tests import compiling
 from tests.toys import TOYS
 
 _SERVER = multiprocessing.get_context("forkserver")
@@ -80,6 +81,8 @@ def _main(name, flags, before, environment, folder):
         os.dup2(os.open(folder / stream, os.O_WRONLY | os.O_CREAT), descriptor)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     METHODS.update(TOYS)
+    if environment.get("XLA_FLAGS"):  # without them, a test asks for the compiler's usual settings
+        compiling.skip_optimising()
     if before:
         before()
     sys.argv = [name, *flags]

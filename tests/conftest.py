@@ -17,6 +17,11 @@ QUICK_COMPILATION = (
 if version("jaxlib").startswith("0.10."):  # 0.12 lacks this flag, and XLA aborts on one that it does not know
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 
+# These train at a real size, which takes longer than optimising their programs. See tests/compiling.py.
+OPTIMISED_TESTS = (
+    "tests/test_docs.py", "tests/test_examples.py", "tests/colab_check.py", "tests/benchmarks/",
+    "tests/methods/test_dirty_eeg.py",
+)  # fmt: skip
 
 # The annotations of these packages are checked as they run, shapes included, in these tests.
 CHECKED_PACKAGES = ["eegfuse.layers", "eegfuse.models"]
@@ -35,6 +40,24 @@ def pytest_configure(config):
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jaxtyping.install_import_hook(CHECKED_PACKAGES, f"{annotations.__name__}.checker")
     jaxtyping.config.update("jaxtyping_disable", True)
+    config.addinivalue_line("markers", "optimised: trains for long, so its programs are worth optimising")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The slow tests are left out, unless the command chooses its tests by path, -k or -m."""
+    if config.args_source != config.ArgsSource.ARGS and not (config.option.keyword or config.option.markexpr):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Ahead of the fixtures, since some of them train."""
+    from tests import compiling  # it imports JAX, which must follow `pytest_configure`
+
+    compiling.skip_optimising()
+    is_listed = item.nodeid.startswith(OPTIMISED_TESTS) or "real_data" in item.fixturenames
+    os.environ[compiling.OPTIMISED] = "1" if is_listed or item.get_closest_marker("optimised") else ""
 
 
 @pytest.fixture(autouse=True)
