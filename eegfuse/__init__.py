@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from eegfuse.io.collection import open_recordings
     from eegfuse.io.reading import read_recording
     from eegfuse.live.sliding import SlidingDecoder
+    from eegfuse.methods.feature_fusion import FeatureFusion
     from eegfuse.methods.flax_method import FlaxMethod
     from eegfuse.methods.own_stages import Stage
     from eegfuse.studies.api import study
@@ -30,6 +31,7 @@ __all__ = [
     "Batch",
     "Decoder",
     "EEGFuseClassifier",
+    "FeatureFusion",
     "FlaxMethod",
     "InputError",
     "SlidingDecoder",
@@ -53,6 +55,7 @@ _MODULES = {
     "Batch": "training.sampling",
     "Decoder": "decoding.decoder",
     "EEGFuseClassifier": "api.classifier",
+    "FeatureFusion": "methods.feature_fusion",
     "FlaxMethod": "methods.flax_method",
     "InputError": "errors",
     "SlidingDecoder": "live.sliding",

@@ -17,6 +17,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 OUTCOMES = {
     "vmap_subjects": lambda names: names["accuracies"].shape == (9,) and names["accuracies"].min() > 0.6,
     "attention": lambda names: names["result"].accuracy > 0.85,
+    "fusion": lambda names: names["result"].accuracy > 0.7,
     "mne_epochs": lambda names: names["accuracy"] > 0.85,
     "moabb_evaluation": lambda names: len(names["results"]) == 2 and names["results"]["score"].min() > 0.85,
 }

@@ -1,6 +1,8 @@
 """Labelled trials of equal length."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -74,3 +76,34 @@ class Layout:
     @property
     def n_classes(self) -> int:
         return len(self.classes)
+
+    @property
+    def n_columns(self) -> int:
+        """Of the array that holds a trial."""
+        return self.n_samples
+
+    def of_branch(self, number: int) -> tuple["Layout", tuple[int, int] | None]:
+        """The layout of one branch's trials, and their first and end column unless that is all."""
+        return self, None
+
+    @staticmethod
+    def from_json(fields: Mapping[str, Any]) -> "Layout":
+        first = tuple(fields["channels"]), fields["sfreq"], fields["n_samples"], tuple(fields["classes"])
+        if "branches" in fields:
+            return BranchedLayout(*first, tuple(map(tuple, fields["branches"])))
+        return Layout(*first)
+
+
+@dataclass(frozen=True)
+class BranchedLayout(Layout):
+    """A trial as several branches preprocess it, side by side. `sfreq` and `n_samples` are the first's."""
+
+    branches: tuple[tuple[float, int, int], ...]  # each one's rate, first column and end column
+
+    @property
+    def n_columns(self) -> int:
+        return max(stop for _, _, stop in self.branches)
+
+    def of_branch(self, number: int) -> tuple[Layout, tuple[int, int] | None]:
+        sfreq, start, stop = self.branches[number]
+        return Layout(self.channels, sfreq, stop - start, self.classes), (start, stop)

@@ -19,7 +19,6 @@ from eegfuse.methods.fused import Fusion, fuse
 from eegfuse.models.base import Variables
 from eegfuse.signal.alignment import whitener, whiteners
 from eegfuse.signal.buffers import Signals
-from eegfuse.signal.covariance import Whitener
 from eegfuse.signal.directions import difference, has_enough_samples, held_projection
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Inputs, Method
@@ -56,7 +55,8 @@ class Decoder:
     classes: tuple[Any, ...]
     form: Form = field(repr=False)  # what an array is taken to hold unless told otherwise
     aligned: bool | Literal["past"] = False
-    whitener: Whitener | None = field(default=None, repr=False)  # None estimates it from the new trials
+    # None estimates it from the new trials. Several `readers` have one each.
+    whitener: Float[np.ndarray, "*readers channels channels"] | None = field(default=None, repr=False)
     events: Mapping[str, str] = field(default_factory=dict, repr=False)  # event to class, as in training
     checksums: tuple[str, ...] = field(default=(), repr=False)  # SHA-256 of the files of its run
     notes: tuple[str, ...] = ()
@@ -93,8 +93,27 @@ class Decoder:
         return probabilities[0]
 
     @cached_property
+    def readers(self) -> tuple["Decoder", ...]:
+        """One for each preprocessing, which `decode`s windows of its own. `combined` takes what they give."""
+        pieces, state = self.preprocessing.pieces, self.__getstate__()
+        if len(pieces) == 1:
+            return (self,)
+        whiteners = [None] * len(pieces) if self.whitener is None else self.whitener
+        return tuple(
+            BranchReader(**state | {"preprocessing": piece, "whitener": matrix})
+            for piece, matrix in zip(pieces, whiteners, strict=True)
+        )
+
+    def combined(self, decoded: Sequence[np.ndarray]) -> np.ndarray:
+        """Its probabilities, given what each of its `readers` made of one trial or of several."""
+        if len(decoded) == 1:
+            return decoded[0]
+        windows = np.concatenate(decoded, axis=-1)
+        return self.decode(windows) if windows.ndim == 3 else self.decode(windows[None])[0]
+
+    @cached_property
     def layout(self) -> Layout:
-        return Layout(self.channels, self.sfreq, self.preprocessing.n_samples, tuple(map(str, self.classes)))
+        return self.preprocessing.layout(self.classes)
 
     @cached_property
     def input_shape(self) -> tuple[int, ...]:
@@ -123,7 +142,7 @@ class Decoder:
         Returns:
             An array of (trials, classes), in the order of `classes`.
         """
-        return self.decode(self.whitened(self._windows(trials, **form)))
+        return self.decode(self._side_by_side(trials, **form))
 
     def inputs(self, trials: Any, **form: Any) -> Inputs:
         """Preprocesses trials without decoding them.
@@ -135,7 +154,7 @@ class Decoder:
         Returns:
             What the model, and so its StableHLO, receives.
         """
-        return self.method.transform(self.whitened(self._windows(trials, **form)), self.layout)
+        return self.method.transform(self._side_by_side(trials, **form), self.layout)
 
     def aligned_to(self, trials: Any, **form: Any) -> "Decoder":
         """Fixes an aligned decoder's whitening, so that it can decode single trials of a new session.
@@ -149,8 +168,11 @@ class Decoder:
         """
         if not self.aligned:
             raise InputError("This decoder was trained without alignment, so it cannot be aligned.")
-        windows = _enough_to_align(self._windows(trials, **form))
-        return replace(self, whitener=whitener(windows, self.preprocessing.robust))
+        matrices = [
+            whitener(_enough_to_align(reader._windows(trials, **form)), reader.preprocessing.robust)
+            for reader in self.readers
+        ]
+        return replace(self, whitener=matrices[0] if len(matrices) == 1 else np.stack(matrices))
 
     def whitened(self, windows: Signals) -> Signals:
         if not self.aligned:
@@ -218,6 +240,12 @@ class Decoder:
     def _predictor(self) -> Callable[[np.ndarray], Any]:
         return inference.predictor(self._quickest, self.layout, self.variables, self.input_shape)
 
+    def _side_by_side(self, trials: Any, **form: Any) -> Signals:
+        pieces = []
+        for reader in self.readers:
+            pieces.append(reader.whitened(reader._windows(trials, **form)))
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
+
     def _windows(
         self,
         trials: Any,
@@ -241,7 +269,14 @@ class Decoder:
             )
         windows, notes = arrays.cleaned(signal, form, self.preprocessing)
         for note in [*notes.on_electrodes(), *self.differences(windows[~notes.repaired])]:
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, stacklevel=4)
+        return windows
+
+
+class BranchReader(Decoder):
+    """Prepares the windows of some of a network's branches. The network runs once it has them all."""
+
+    def decode(self, windows: Signals) -> Any:
         return windows
 
 
@@ -272,6 +307,16 @@ class FusedDecoder(Decoder):
 
     def fused(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
         return fuse(probabilities, self.variables)
+
+    @cached_property
+    def readers(self) -> tuple[Decoder, ...]:
+        return tuple(reader for member in self.decoders for reader in member.readers)
+
+    def combined(self, decoded: Sequence[np.ndarray]) -> np.ndarray:
+        waiting = iter(decoded)
+        return self.fused(
+            [member.combined([next(waiting) for _ in member.readers]) for member in self.decoders]
+        )
 
     def predict_proba(self, trials: Any, **form: Any) -> Probabilities:
         return self.fused([each.predict_proba(trials, **form) for each in self.decoders])

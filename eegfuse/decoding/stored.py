@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from eegfuse.data.trials import Layout
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.inference import one_trial
 from eegfuse.errors import InputError
@@ -52,8 +51,7 @@ def _packed(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         for (name, _, _), decoder in zip(method.members, header.pop("decoders"), strict=True):
             header["members"][name], arrays["members"][name] = _packed(decoder.__getstate__())
     elif fields["model"] is None:
-        classes = tuple(map(str, fields["classes"]))
-        layout = Layout(preprocessing.channels, preprocessing.sfreq, preprocessing.n_samples, classes)
+        layout = preprocessing.layout(fields["classes"])
         header["name"] = method.title
         arrays["program"] = np.frombuffer(program_of(method, layout, variables), np.uint8)
     return header, arrays

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -23,13 +24,15 @@ from eegfuse.evaluation.protocols import (
 )
 from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.methods.arguments import OwnMethod
+from eegfuse.methods.feature_fusion import FeatureFusion
 from eegfuse.methods.fused import Fusion
 from eegfuse.methods.own import OWN
 from eegfuse.methods.registry import create, with_settings
 from eegfuse.signal.alignment import align
+from eegfuse.signal.buffers import empty_signals
 from eegfuse.signal.covariance import Whitener
 from eegfuse.signal.epoching import split_into_windows
-from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.preprocessing import BranchedPreprocessing, Preprocessing
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Inputs, Method
 
@@ -120,7 +123,7 @@ class Experiment:
         """A warning for each setting that does nothing. For one's own method, a `swept` one is refused."""
         method, usual = self.method(), create(self.model) if isinstance(self.model, str) else None
         defaults, earlier = usual.settings() if usual else method.default_settings(), method.completed({})
-        named = method.settings() if isinstance(method, OwnMethod) else self.settings
+        named = method.settings() if isinstance(method, OwnMethod | FeatureFusion) else self.settings
         changed = [
             name
             for name, value in replace(self, epochs=None).method().settings().items()
@@ -174,7 +177,31 @@ class Data(NamedTuple):
 def prepare_data(experiment: Experiment, corpus: Corpus, cache_dir: Path | None = None) -> Data:
     method = experiment.method().for_signal(corpus.read)
     wanted = method.preprocessing(experiment.channels, experiment.window or corpus.window, experiment.band)
-    return data_for(experiment, cached_trials(corpus, wanted, cache_dir), wanted)
+    return data_of(experiment, corpus, wanted, cache_dir)
+
+
+def data_of(experiment: Experiment, corpus: Corpus, wanted: Preprocessing, cache_dir: Path | None) -> Data:
+    """Where branches differ in their preprocessing, `trials` are the first's and `inputs` hold all."""
+    first = data_for(experiment, cached_trials(corpus, wanted.pieces[0], cache_dir), wanted.pieces[0])
+    if not isinstance(wanted, BranchedPreprocessing):
+        return first
+    if experiment.protocol == "pooled_windows":
+        raise InputError("pooled_windows needs branches with the same rate and filters.")
+    by_piece = {wanted.pieces[0]: first}
+    for piece in wanted.pieces[1:]:
+        by_piece[piece] = data_for(experiment, cached_trials(corpus, piece, cache_dir), piece)
+    settled = BranchedPreprocessing.of([by_piece[each].preprocessing for each in wanted.by_branch])
+    cuts = {data.preprocessing: data.trials for data in by_piece.values()}
+    # At another rate, a trial at the very edge of a recording may not fit.
+    shared = reduce(np.intersect1d, map(trial_names, cuts.values()))
+    rows = [np.flatnonzero(np.isin(trial_names(trials), shared)) for trials in cuts.values()]
+    layout = settled.layout(first.trials.classes)
+    inputs = empty_signals((len(shared), len(layout.channels), layout.n_columns))
+    for row, trial in enumerate(inputs):
+        np.concatenate([x.signal[own[row]] for x, own in zip(cuts.values(), rows, strict=True)], 1, out=trial)
+    notes = tuple(dict.fromkeys(note for trials in cuts.values() for note in trials.notes))
+    trials = first.trials if len(shared) == len(first.trials) else first.trials.take(rows[0])
+    return Data(replace(trials, notes=notes), settled, layout, inputs, first.whiteners)
 
 
 def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessing) -> Data:

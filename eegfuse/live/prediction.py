@@ -47,7 +47,7 @@ def at_events(
     if len(kept) < len(cues):
         notes.append(f"{len(cues) - len(kept)} of {len(cues)} events have no row: they lack signal {span}.")
     times = {row: f"at {event.sample / recording.sfreq:.1f} s" for row, (event, _) in enumerate(kept)}
-    for member, cut in zip(decoder.members, cuts, strict=True):
+    for member, cut in zip(decoder.readers, cuts, strict=True):
         found = CleaningNotes(member.preprocessing)
         found.add("the recording", cut.verdict, member.channels, times, recording.bad_channels)
         own = [*found.on_electrodes(), *found.on_trials(), *member.differences(cut.windows[~found.repaired])]
@@ -63,8 +63,8 @@ def at_events(
             if decoder.aligned == "past"
             else f"Aligned: the recording was whitened by its own {len(kept)} unlabelled trials."
         )
-    pairs = zip(decoder.members, cuts, strict=True)
-    probabilities = decoder.fused([member.decode(member.whitened(cut.windows)) for member, cut in pairs])
+    pairs = zip(decoder.readers, cuts, strict=True)
+    probabilities = decoder.combined([member.decode(member.whitened(cut.windows)) for member, cut in pairs])
     names = decoder.layout.classes
     rows = [
         [round(event.sample / recording.sfreq, 6), event.name, label, names[row.argmax()], *_rounded(row)]
@@ -78,7 +78,7 @@ def _cut_for_all(
 ) -> tuple[list[tuple[Event, str]], list[Cut]]:
     """The cues that have a whole window at the rate of every member, and each member's windows."""
     samples = [event.sample for event, _ in cues]
-    cuts = [cut_recording(recording, samples, member.preprocessing) for member in decoder.members]
+    cuts = [cut_recording(recording, samples, member.preprocessing) for member in decoder.readers]
     kept = list(compress(cues, np.all([cut.kept for cut in cuts], axis=0)))
     if kept and any(len(cut.windows) > len(kept) for cut in cuts):
         return _cut_for_all(decoder, recording, kept)
@@ -88,7 +88,7 @@ def _cut_for_all(
 def on_sliding_window(decoder: Decoder, recording: Recording, step: float, vote: int) -> Table:
     notes = _notes(decoder, recording) + alignment_notes(decoder)
     faults: list[str] = []
-    repairs = any(member.preprocessing.repair for member in decoder.members)
+    repairs = any(member.preprocessing.repair for member in decoder.readers)
     decisions = slide_over(
         decoder, recording.signal, recording.channels, recording.sfreq, step, vote,
         bad_channels=recording.bad_channels if repairs else (), warn=faults.append,

@@ -10,13 +10,13 @@ from eegfuse.api.fitting import train
 from eegfuse.data.channels import select_channels
 from eegfuse.data.notes import listing
 from eegfuse.data.recording import Corpus, Event, Recording
-from eegfuse.data.trials import Layout
 from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder, FusedDecoder
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.live.calibration import Plan
 from eegfuse.live.lsl import Say, Stream
 from eegfuse.runs.folder import as_json
+from eegfuse.signal.preprocessing import BranchedPreprocessing, Preprocessing
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
 from eegfuse.training.runtime.engine import programs_of
@@ -57,9 +57,9 @@ class Recipe:
                 else "--pretrain holds your own model. Name its source with --model=FILE.py:NAME."
             )
         theirs = pretrained.method.settings()
-        for name, member in (pretrained.named_members or {"": pretrained}).items():
+        for name, preprocessing in _preprocessing_by_member(pretrained).items():
             # Its preprocessing tells what its data decided: the rate, and whether it was standardised.
-            settled = {"resample": member.sfreq, "moving_standardisation": member.preprocessing.standardise}
+            settled = {"resample": preprocessing.sfreq, "moving_standardisation": preprocessing.standardise}
             theirs |= {f"{name}.{key}".lstrip("."): x for key, x in (settled | {"causal": True}).items()}
         usual = Experiment(self.model).method()
         defaults, named = as_json(usual.settings()), set(self.settings)
@@ -140,6 +140,16 @@ def plan_for(
     return Plan(dict(ordered), trials, window, rest)
 
 
+def _preprocessing_by_member(decoder: Decoder) -> dict[str, Preprocessing]:
+    """Under the names that their settings begin with."""
+    if decoder.named_members:
+        return {name: member.preprocessing for name, member in decoder.named_members.items()}
+    settings, preprocessing = decoder.method.settings(), decoder.preprocessing
+    if isinstance(preprocessing, BranchedPreprocessing):
+        return dict(zip(settings["branches"], preprocessing.by_branch, strict=True))
+    return dict.fromkeys(settings["branches"] if "head.method" in settings else [""], preprocessing)
+
+
 def _with_alignment(decoder: Decoder, aligned: bool | Literal["past"]) -> Decoder:
     if isinstance(decoder, FusedDecoder):
         decoder = replace(decoder, decoders=tuple(replace(each, aligned=aligned) for each in decoder.members))
@@ -149,13 +159,14 @@ def _with_alignment(decoder: Decoder, aligned: bool | Literal["past"]) -> Decode
 def _check_shapes(experiment: Experiment, channels: tuple[str, ...], sfreq: float, plan: Plan) -> None:
     method = experiment.method()
     wanted = method.preprocessing(channels, plan.window, experiment.band)
-    settled = replace(wanted, sfreq=wanted.rate_for(sfreq))
-    settled.stream(sfreq)
-    layout = Layout(channels, settled.sfreq, settled.n_samples, plan.names)
+    settled = replace(wanted, channels=channels).settled(sfreq)
+    for piece in settled.pieces:
+        piece.stream(sfreq)
+    layout = settled.layout(plan.names)
     experiment.idle_settings(layout)
     if method.on_host:
         return
-    noise = np.random.default_rng(0).standard_normal((1, len(channels), layout.n_samples), np.float32)
+    noise = np.random.default_rng(0).standard_normal((1, len(channels), layout.n_columns), np.float32)
     labels = np.arange(plan.trials * layout.n_classes) % layout.n_classes
     rows = np.zeros_like(labels)
     lane = Lane("all", 0, rows, labels, rows, rows[:1])
@@ -185,7 +196,7 @@ def _differences(pretrained: Decoder, channels: tuple[str, ...], plan: Plan) -> 
             else "A network's class layer starts afresh, which takes more trials."
         )
         notes.append(f"The pretrained model had the classes {listing(pretrained.layout.classes)}. {lost}")
-    if not all(each.preprocessing.causal for each in pretrained.members):
+    if not all(each.preprocessing.causal for each in pretrained.readers):
         notes.append(
             "The pretrained model had zero-phase filters, and the calibration has causal ones. "
             "Pretrain with --set causal=true for a closer match."

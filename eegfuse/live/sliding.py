@@ -14,7 +14,7 @@ from jaxtyping import Float
 from eegfuse.data.channels import select_channels
 from eegfuse.data.recording import unbroken_stretches
 from eegfuse.decoding.arrays import match_channels
-from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
+from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, BranchReader, Decoder
 from eegfuse.errors import InputError
 from eegfuse.evaluation.voting import REPETITIONS, majority_vote
 from eegfuse.live.watching import ElectrodeWatch
@@ -76,20 +76,20 @@ class SlidingDecoder:
         bad_channels: Sequence[str] = (),
         warn: Callable[[str], None] = warnings.warn,
     ) -> None:
-        if not (allow_zero_phase or all(each.preprocessing.causal for each in decoder.members)):
+        if not (allow_zero_phase or all(each.preprocessing.causal for each in decoder.readers)):
             raise InputError(ZERO_PHASE_REFUSAL)
         check_timing(step, vote)
         self.decoder, self._sfreq, self._n_channels = decoder, sfreq, len(channels)
         self._rows = match_channels(channels, decoder.channels)
-        if bad_channels and not any(each.preprocessing.repair for each in decoder.members):
+        if bad_channels and not any(each.preprocessing.repair for each in decoder.readers):
             raise InputError("This decoder was trained with repair=false, so it takes no bad_channels.")
         marked = select_channels(channels, bad_channels) if bad_channels else []
         # A whole number of the first member's samples. The windows of all end at the same times.
         self._step = max(1, round(step * decoder.sfreq)) / decoder.sfreq
-        watcher = next((each for each in decoder.members if each.preprocessing.repair), None)
+        watcher = next((each for each in decoder.readers if each.preprocessing.repair), None)
         self._members = [
             _Windows(each, channels, sfreq, self._step, marked, warn if each is watcher else lambda _: None)
-            for each in decoder.members
+            for each in decoder.readers
         ]
         self._recent: deque[np.ndarray] = deque(maxlen=vote)
         self._seen = 0
@@ -125,8 +125,7 @@ class SlidingDecoder:
 
     def warm_up(self) -> None:
         """Compiles the model now, which would otherwise delay the first decision."""
-        for member in self._members:
-            member.warm_up()
+        self.decoder.combined([member.warm_up() for member in self._members])
 
     def _new_filter(self, preprocessing: Preprocessing) -> Callable[[Block], Block]:
         return preprocessing.stream(self._sfreq)
@@ -141,7 +140,7 @@ class SlidingDecoder:
         while all(member.decoded for member in self._members):
             times, each = zip(*(member.decoded.popleft() for member in self._members), strict=True)
             if all(own is not None for own in each):
-                probabilities, classes = self.decoder.fused(each), self.decoder.classes
+                probabilities, classes = self.decoder.combined(each), self.decoder.classes
                 self._recent.append(probabilities)
                 winner = int(majority_vote(np.array(self._recent)))
                 yield Decision(times[0], classes[probabilities.argmax()], classes[winner], probabilities)
@@ -177,10 +176,12 @@ class _Windows:
             self._watch = ElectrodeWatch(decoder.preprocessing, sfreq, whole_step, is_marked, warn)
         self._decode = _window_decoder(decoder, whole_step)
 
-    def warm_up(self) -> None:
+    def warm_up(self) -> np.ndarray:
         if self._watch:
             self._watch.warm_up()
-        self._decode(np.random.default_rng(0).standard_normal((len(self._rows), self._length), np.float32))
+        return self._decode(
+            np.random.default_rng(0).standard_normal((len(self._rows), self._length), np.float32)
+        )
 
     def restart(self, time: float, new_filter: Callable[[Block], Block]) -> None:
         """After a gap."""
@@ -223,7 +224,7 @@ class _Windows:
 
 def _window_decoder(decoder: Decoder, step: int) -> Callable[[Block], np.ndarray]:
     """A window's probabilities. Where they are a mean over pieces, pieces of the last window are reused."""
-    model = decoder.method.model(decoder.layout)
+    model = None if isinstance(decoder, BranchReader) else decoder.method.model(decoder.layout)
     length = model.window if isinstance(model, Scaled) and decoder.method.takes_waveforms else None
     if not length or step % length or (decoder.aligned and decoder.whitener is None):
         return lambda window: decoder.decode(np.ascontiguousarray(window)[None])[0]

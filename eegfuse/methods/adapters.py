@@ -9,10 +9,13 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from flax.traverse_util import flatten_dict, unflatten_dict
+from jaxtyping import Array, Float
 
 from eegfuse.errors import InputError
 from eegfuse.layers._fast.spectra import Transform
 from eegfuse.models.base import Model, Output, Rate, Signal, Variables
+
+Inputs = Signal | Float[Array, "batch features"]  # a fusion's head takes the latter
 
 SCOPE = "module"  # where the module's variables lie in each collection
 
@@ -38,7 +41,7 @@ class _Adapter(Model):
             for keyword, (name, value) in self.traced.items()
         }
 
-    def _output(self, module: Any, signal: Signal, train: bool, dropout: Rate) -> Output:
+    def _output(self, module: Any, signal: Inputs, train: bool, dropout: Rate) -> Output:
         parameters = inspect.signature(module.__call__).parameters
         modes = {"train": train, "training": train, "deterministic": not train}
         keywords: dict[str, Any] = {name: mode for name, mode in modes.items() if name in parameters}
@@ -63,7 +66,7 @@ class LinenAdapter(_Adapter):
     built: Unbound
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Inputs, *, train: bool = False, dropout: Rate = 0.0) -> Output:
         module = self.built.module.clone(parent=self, name=self.inner_scope, **self._traced_keywords())
         return self._output(module, signal, train, dropout)
 
@@ -89,7 +92,7 @@ class NNXAdapter(_Adapter):
     inner_scope = SCOPE
 
     @nn.compact
-    def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
+    def __call__(self, signal: Inputs, *, train: bool = False, dropout: Rate = 0.0) -> Output:
         from flax import nnx
 
         stream = "params" if self.is_initializing() else "dropout"

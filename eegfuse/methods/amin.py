@@ -1,24 +1,21 @@
 """Amin et al. 2019: five CNNs, and their fusion by an MLP (MCNN) or a cross-encoder (CCNN)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal
-
-import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.methods.heads import HEAD_SETTINGS, MLP, CrossEncoder
+from eegfuse.methods.staged_fusion import Branch, StagedFusion
 from eegfuse.methods.waveform import densely_cropped
 from eegfuse.methods.weighing import Weighing, weighing_loss
 from eegfuse.models import fusion
 from eegfuse.models.amin import CROP_STRIDE, FIRST_KERNELS, AminCNN, band_reach, own_band
-from eegfuse.models.base import Model, Output, Variables
+from eegfuse.models.base import Model, Variables
 from eegfuse.models.wrappers import channel_scales
 from eegfuse.training.method import Inputs, Labels, Method
-from eegfuse.training.sampling import Batch
-from eegfuse.training.stage import Optimiser, Stage, StopRule, cosine, cross_entropy, part_of
+from eegfuse.training.stage import Leading, Optimiser, Stage, StopRule, cosine, merged
 
 _WEIGHING_STEPS, _WEIGHING_BATCH, _WEIGHING_RATE_FACTOR = 150, 256, 30.0
 
@@ -79,20 +76,6 @@ class _Amin(Method):
         )
         return replace(stage, sampler=replace(stage.sampler, draws=self.crops_per_epoch, margin=margin))
 
-    def branch_stage(self, branch: AminCNN, layout: Layout, scope: tuple[str, ...] = ()) -> Stage:
-        margin, tied = (
-            band_reach(layout.sfreq) if branch.band else 0,
-            self.tie_dense and branch.dense_times > 1,
-        )
-        stage = self.cropped_stage(
-            f"cnn{branch.blocks}", branch.clone(margin=margin, tied=tied), layout, margin
-        )
-        if not tied:
-            return replace(stage, scope=scope)
-        return replace(
-            stage, scope=scope, enter=lambda whole: branch.tie(part_of(whole, scope)), leave=branch.untie
-        )
-
     def later(self, stage: Stage, epochs: int) -> Stage:
         """`stage` as one that goes on from trained weights."""
         optimiser = replace(stage.optimiser, rate_factor=self.later_rate)
@@ -119,17 +102,42 @@ class CNN(_Amin):
         return self.branch(self.blocks, layout)
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        first = self.branch_stage(self.model(layout), layout)
-        if not (first.leave and self.untied_epochs):
+        network = self.model(layout)
+        margin = band_reach(layout.sfreq) if network.band else 0
+        tied = self.tie_dense and network.dense_times > 1
+        first = self.cropped_stage(
+            f"cnn{self.blocks}", network.clone(margin=margin, tied=tied), layout, margin
+        )
+        if not tied:
             return (first,)
-        return first, self.later(self.cropped_stage("untied", self.model(layout), layout), self.untied_epochs)
+        first = replace(first, enter=network.tie, leave=network.untie)
+        untied = self.later(self.cropped_stage("untied", network, layout), self.untied_epochs)
+        return (first, untied) if self.untied_epochs else (first,)
 
     def fine_tuning_stages(self, layout: Layout) -> tuple[Stage, ...]:
         return (self.cropped_stage("untied", self.model(layout), layout),)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _FusedCNN(CNN):
+    """The recipe of a CNN alone, for a `network` that cuts its own band out of the signal that all share."""
+
+    network: AminCNN
+
+    def model(self, layout: Layout) -> AminCNN:
+        return self.network
+
+
 @dataclass(frozen=True)
-class _Fused(_Amin):
+class _Fused(_Amin, StagedFusion):
+    """The paper's CNNs as a fusion of features. `eegfuse train --plan` prints its stages:
+
+    1. Each CNN alone, on its own band, without the validation trials.
+    2. Their weights in the joining layer, on those trials.
+    3. All CNNs together, on all trials.
+    4. The head, on the frozen joining layer.
+    """
+
     branches: tuple[int, ...] = (1, 2, 3, 4)
     branch_bands: bool = True  # False gives every branch all of highpass to lowpass
     joined: int = fusion.MCNN.joined  # the joining layer's units; 0 leaves it out
@@ -178,30 +186,52 @@ class _Fused(_Amin):
     def model(self, layout: Layout) -> fusion.MCNN | fusion.CCNN:
         raise NotImplementedError
 
+    def fused_branches(self, layout: Layout) -> tuple[Branch, ...]:
+        shared = {each.name: getattr(self, each.name) for each in fields(_Amin)} | {"untied_epochs": 0}
+        return tuple(
+            Branch(f"cnn{n}", _FusedCNN(**shared, blocks=n, network=self.branch(n, layout)), layout)
+            for n in self.branches
+        )
+
+    def branch_stages(self, layout: Layout) -> tuple[Stage, ...]:
+        stages = super().branch_stages(layout)
+        if not self.weigh_branches:
+            return stages
+        return tuple(replace(stage, trials="training", stop=StopRule(self.epochs)) for stage in stages)
+
+    def joining_stages(self, layout: Layout) -> tuple[Stage, ...]:
+        weighing = [self._weighing_stage(layout)] if self.weigh_branches else []
+        return (*weighing, *([self._joint_stage(layout)] if self.joint_epochs else []))
+
+    def head_stages(self, layout: Layout) -> tuple[Stage, ...]:
+        draws = self.crops_per_epoch * self.dense_crops
+        return tuple(replace(x, sampler=replace(x.sampler, draws=draws)) for x in super().head_stages(layout))
+
+    def fine_tuning_stages(self, layout: Layout) -> tuple[Stage, ...]:
+        """The branches go on together, and then the head. No unseen trial is left to weigh them by."""
+        together = replace(self, later_rate=1.0, joint_epochs=self.epochs) if self.joined else None
+        return (*([together._joint_stage(layout)] if together else []), *self.head_stages(layout))
+
+    def leading(self, layout: Layout) -> tuple[Leading, ...]:
+        of_all = {each.name for each in fields(_Fused)} - {"head_epochs"}
+        joined = {key: value for key, value in self.settings().items() if key in of_all}
+        apart = {k: v for k, v in joined.items() if k not in ("joint_epochs", "later_rate", "branch_loss")}
+        count, scopes = len(self.branches) + self.weigh_branches, (*self._scopes, "joining")
+        return Leading(count, apart, scopes), *[Leading(count + 1, joined, scopes)] * bool(self.joint_epochs)
+
+    def fitted(
+        self, variables: Variables, inputs: Inputs, labels: Labels, groups: Labels, layout: Layout
+    ) -> Variables:
+        """All branches read the same trials, so they are measured once."""
+        return merged(variables, self.calibrate(inputs, labels, layout))
+
     def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
         fitted = super().calibrate(inputs, labels, layout)
         return {collection: dict.fromkeys(self._scopes, tree) for collection, tree in fitted.items()}
 
-    def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        """Each branch alone, their weights, all together, then the head on the frozen rest."""
-        stages = [
-            self.branch_stage(self.branch(blocks, layout), layout, (scope,))
-            for blocks, scope in zip(self.branches, self._scopes, strict=True)
-        ]
-        if self.weigh_branches:
-            stages = [
-                *(replace(stage, trials="training", stop=StopRule(self.epochs)) for stage in stages),
-                self._weighing_stage(layout),
-            ]
-        if self.joint_epochs:
-            stages.append(self._joint_stage(layout))
-        return (*stages, self._head_stage(layout))
-
-    def fine_tuning_stages(self, layout: Layout) -> tuple[Stage, ...]:
-        """The branches go on together, and then the head. No unseen trial is left to weigh them by."""
-        heads = [stage for stage in self.stages(layout) if stage.scope == ("head",)]
-        together = replace(self, later_rate=1.0, joint_epochs=self.epochs) if self.joined else None
-        return (*([together._joint_stage(layout)] if together else []), *heads)
+    @property
+    def _head_recipe(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in HEAD_SETTINGS} | {"epochs": self.head_epochs}
 
     @property
     def _scopes(self) -> tuple[str, ...]:
@@ -229,20 +259,8 @@ class _Fused(_Amin):
         # Trials as recorded, from which the branches learn how the hemispheres differ.
         stage = replace(self, mirror=False).cropped_stage("joint", model, layout, margin)
         # These trials are fitted already, so they would undo the weighing.
-        trainable = self._scopes if self.weigh_branches else (*self._scopes, "joining")
-        loss = partial(joint_loss, branch_weight=self.branch_loss)
-        return replace(self.later(stage, self.joint_epochs), loss=loss, trainable=trainable)
-
-    def _head_stage(self, layout: Layout) -> Stage:
-        model = self.model(layout)
-        draws = self.crops_per_epoch * self.dense_crops
-        return replace(
-            self.stage("fusion", model.new_head(), layout),
-            scope=("head",),
-            frozen="head_inputs",
-            sampler=replace(self.sampler(layout), crop=1, draws=draws),
-            stop=StopRule(self.head_epochs, self.patience),
-        )
+        stage = self.jointly(stage, layout, self.branch_loss, joining=not self.weigh_branches)
+        return self.later(stage, self.joint_epochs)
 
 
 @dataclass(frozen=True)
@@ -254,6 +272,9 @@ class MCNN(_Fused):
     def model(self, layout: Layout) -> fusion.MCNN:
         self.require_positive("head_hidden")
         return fusion.MCNN(*self.parts(layout), self.head_hidden)
+
+    def head_method(self, layout: Layout) -> Method:
+        return MLP(**self._head_recipe, hidden=self.head_hidden)
 
 
 @dataclass(frozen=True)
@@ -270,26 +291,7 @@ class CCNN(_Fused):
         self.require_positive("code", "cross_encoding_epochs")
         return fusion.CCNN(*self.parts(layout), self.code)
 
-    def stages(self, layout: Layout) -> tuple[Stage, ...]:
-        *earlier, head = super().stages(layout)
-        cross_encoding = replace(
-            head,
-            name="cross_encoding",
-            loss=cross_encoding_error,
-            trainable=("encoder", "decoder"),
-            sampler=replace(head.sampler, partners=True),
-            stop=StopRule(self.cross_encoding_epochs),
+    def head_method(self, layout: Layout) -> Method:
+        return CrossEncoder(
+            **self._head_recipe, code=self.code, cross_encoding_epochs=self.cross_encoding_epochs
         )
-        return (*earlier, cross_encoding, replace(head, trainable=("encoder", "classifier")))
-
-
-def joint_loss(output: Output, batch: Batch, branch_weight: float) -> Float[Array, " batch"]:
-    """The joined branches' loss, and each one's own, which keeps its class layer true to its features."""
-    own = (Output(output.features[f"{name}_views"], {}) for name in output.branch_logits)
-    return cross_entropy(output, batch) + branch_weight * sum(cross_entropy(each, batch) for each in own)
-
-
-def cross_encoding_error(output: Output, batch: Batch) -> Float[Array, " batch"]:
-    """The mean squared distance from a trial's reconstruction to its partner's features."""
-    assert batch.partners is not None
-    return jnp.square(output.features["reconstruction"] - batch.partners).mean(axis=(1, 2))

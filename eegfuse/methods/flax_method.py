@@ -135,10 +135,16 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         stages = tuple((stage.name, stage.trains, stage.loss, stage.optimiser) for stage in self.stage_list)
         return values | {k: v for k, v in (("stages", stages), ("unlabelled", self.unlabelled)) if v}
 
+    @property
+    def epoch_settings(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "epochs", *(f"{stage.name}_epochs" for stage in self.stage_list if stage.epochs)
+
     def capped(self, epochs: int | None) -> Self:
-        names = [f"{stage.name}_epochs" for stage in self.stage_list if stage.epochs and epochs]
-        lengths = {name: min(getattr(self, name), epochs or 0) for name in names}
-        return super().capped(epochs).changed(lengths) if lengths else super().capped(epochs)
+        return (
+            self.changed({name: min(getattr(self, name), epochs) for name in self.epoch_settings})
+            if epochs
+            else self
+        )
 
     @property
     def title(self) -> str:

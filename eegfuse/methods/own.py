@@ -16,6 +16,7 @@ from eegfuse.methods.arguments import OwnMethod
 from eegfuse.methods.estimator import EstimatorMethod
 from eegfuse.methods.flax_method import FlaxMethod
 from eegfuse.methods.fused import Fusion
+from eegfuse.methods.members import Composite
 from eegfuse.methods.registry import create
 from eegfuse.training.method import Method
 
@@ -50,7 +51,8 @@ def resolve(model: Any) -> str | Method:
         ]
         raise InputError(f"{source} has no {name!r}." + f" It has: {', '.join(own)}." * bool(own))
     method = _as_method(getattr(module, name))
-    return replace(method, name=method.name or name) if isinstance(method, OwnMethod) else method
+    takes_a_name = isinstance(method, OwnMethod | Composite) and not isinstance(method, Fusion)
+    return replace(method, name=method.name or name) if takes_a_name else method  # type: ignore[attr-defined, call-arg]
 
 
 def _summands(text: str) -> list[str]:

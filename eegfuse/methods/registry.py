@@ -9,7 +9,8 @@ from typing import Any, Literal, get_args, get_origin
 from eegfuse.errors import InputError
 from eegfuse.methods import abdulkarim, amin, baselines, echtioui, ensemble, fbcsp, hwaidi, roots, stacked
 from eegfuse.methods.fbcnet import FBCNet
-from eegfuse.methods.fused import OWN_SETTINGS, Fusion
+from eegfuse.methods.fused import Fusion
+from eegfuse.methods.members import Composite
 from eegfuse.methods.tcnet import TCNet
 from eegfuse.methods.transformers import Conformer, TCFormer
 from eegfuse.models.amin import BANDS
@@ -64,7 +65,7 @@ def with_settings(method: Method, settings: Mapping[str, Any], name: str) -> Met
     """`recipe=paper` stands for the method's `paper_recipe`, which the other settings override."""
     types = method.setting_types()
     settings = dict(settings)
-    if isinstance(method, Fusion):
+    if isinstance(method, Composite):
         return _with_members_settings(method, settings, name)
     if (recipe := settings.pop("recipe", "default")) not in ("default", "paper"):
         raise InputError(f"The setting recipe must be default or paper, got {recipe!r}.")
@@ -77,7 +78,7 @@ def with_settings(method: Method, settings: Mapping[str, Any], name: str) -> Met
     return method.changed({key: converted(key, value, types[key]) for key, value in settings.items()})
 
 
-def _with_members_settings(fusion: Fusion, settings: dict[str, Any], name: str) -> Fusion:
+def _with_members_settings(fusion: Composite, settings: dict[str, Any], name: str) -> Composite:
     types = fusion.setting_types()
     for key in settings:
         if key not in (*types, "recipe", *(f"{member.name}.recipe" for member in fusion.members)):
@@ -90,7 +91,7 @@ def _with_members_settings(fusion: Fusion, settings: dict[str, Any], name: str) 
             raise InputError(
                 f"In the member {member.name}: {error} A setting for one member is written MEMBER.SETTING."
             ) from error
-    own = {key: converted(key, settings[key], types[key]) for key in OWN_SETTINGS if key in settings}
+    own = {key: converted(key, settings[key], types[key]) for key in fusion.own_settings if key in settings}
     return fusion.with_methods(methods).changed(own)
 
 

@@ -45,6 +45,9 @@ class StoredNetwork(Method):
     def settings(self) -> dict[str, Any]:
         return dict(self.stored)
 
+    def input_shape(self, layout: Layout) -> tuple[int, ...]:
+        return len(layout.channels), layout.n_columns
+
     def model(self, layout: Layout) -> Model:
         if "estimator" in self.stored:
             raise InputError(NOT_STORED)

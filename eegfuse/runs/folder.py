@@ -192,12 +192,8 @@ class Run:
         if isinstance(given := resolve(self.model), str):
             raise InputError(f"{self.path} holds your own model {name.removeprefix(OWN)}, not {given}.")
         then = given.as_stored(stored)
-        is_its_own = callable(given.schedule)
-        settable = {
-            k: v
-            for k, v in then.items()
-            if k in given.setting_types() and not (k == "schedule" and is_its_own)
-        }
+        types, now = given.setting_types(), given.settings()
+        settable = {key: x for key, x in then.items() if key in types and not callable(now.get(key))}
         method = with_settings(given, settable, name)
         self.require_same_model(method, self.layout)
         return method
@@ -252,10 +248,7 @@ class Run:
 
     @property
     def layout(self) -> Layout:
-        stored = self.settings["layout"]
-        return Layout(
-            tuple(stored["channels"]), stored["sfreq"], stored["n_samples"], tuple(stored["classes"])
-        )
+        return Layout.from_json(self.settings["layout"])
 
     @property
     def lanes(self) -> list[LaneRecord]:

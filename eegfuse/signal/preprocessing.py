@@ -1,11 +1,12 @@
 """Filtering and resampling of continuous signal, before trials are cut. Nothing here is fitted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cache, lru_cache, partial
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import Float
 
 from eegfuse import limits
 from eegfuse.cores import usable_cores
+from eegfuse.data.trials import BranchedLayout, Layout
 from eegfuse.errors import InputError
 
 if TYPE_CHECKING:
@@ -56,7 +58,23 @@ class Preprocessing:
     def from_json(cls, fields: dict[str, Any]) -> "Preprocessing":
         tuples: dict[str, Any] = {name: tuple(fields[name]) for name in ("channels", "window")}
         tuples["bands"] = tuple(map(tuple, fields["bands"]))
+        if "others" in fields:
+            others = tuple(map(Preprocessing.from_json, fields["others"]))
+            return BranchedPreprocessing(**fields | tuples | {"others": others})
         return cls(**fields | tuples)
+
+    @property
+    def pieces(self) -> tuple["Preprocessing", ...]:
+        """Those whose results lie side by side in a trial: for most methods, just this one."""
+        return (self,)
+
+    def settled(self, source_sfreq: float) -> "Preprocessing":
+        """With the rate that signal of this rate is converted to."""
+        return replace(self, sfreq=self.rate_for(source_sfreq))
+
+    def layout(self, classes: Sequence[Any]) -> Layout:
+        """Of its trials, once its channels and rate are settled."""
+        return Layout(self.channels, self.sfreq, self.n_samples, tuple(map(str, classes)))
 
     @property
     def n_samples(self) -> int:
@@ -140,6 +158,35 @@ class Preprocessing:
 
     def _sections(self) -> "Sections":
         return _filter_sections(tuple(map(tuple, self.bands)), self.notch, self.sfreq, self.order).copy()
+
+
+@dataclass(frozen=True)
+class BranchedPreprocessing(Preprocessing):
+    """For branches that differ in it. It acts as the first's, whose channels and window all share."""
+
+    others: tuple[Preprocessing, ...] = ()
+
+    @classmethod
+    def of(cls, by_branch: Sequence[Preprocessing]) -> Preprocessing:
+        first, *others = by_branch
+        return cls(**vars(first), others=tuple(others)) if set(others) - {first} else first
+
+    @property
+    def by_branch(self) -> tuple[Preprocessing, ...]:
+        first = Preprocessing(**{each.name: getattr(self, each.name) for each in fields(Preprocessing)})
+        return first, *(replace(other, channels=self.channels, window=self.window) for other in self.others)
+
+    @property
+    def pieces(self) -> tuple[Preprocessing, ...]:
+        return tuple(dict.fromkeys(self.by_branch))
+
+    def settled(self, source_sfreq: float) -> Preprocessing:
+        return self.of([each.settled(source_sfreq) for each in self.by_branch])
+
+    def layout(self, classes: Sequence[Any]) -> Layout:
+        ends = dict(zip(self.pieces, accumulate(piece.n_samples for piece in self.pieces), strict=True))
+        branches = tuple((each.sfreq, ends[each] - each.n_samples, ends[each]) for each in self.by_branch)
+        return BranchedLayout(self.channels, self.sfreq, self.n_samples, tuple(map(str, classes)), branches)
 
 
 @lru_cache(maxsize=16)

@@ -11,12 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 class Piece(NamedTuple):
     """Where one branch's input lies in a trial that holds several, side by side."""
 
-    rows: int
     start: int
     stop: int
 
     def of(self, trials: Any) -> Any:
-        return trials[..., : self.rows, self.start : self.stop]
+        return trials[..., self.start : self.stop]
 
 
 class Unlabelled(NamedTuple):
@@ -35,8 +34,8 @@ class TrainingTrials(struct.PyTreeNode):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        piece = self._piece
-        return len(self._rows), *((piece.rows, piece.stop - piece.start) if piece else self._shared.shape[1:])
+        _, channels, samples = self._shared.shape
+        return len(self._rows), channels, self._piece.stop - self._piece.start if self._piece else samples
 
     def __len__(self) -> int:
         return len(self._rows)
