@@ -9,7 +9,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.files import restore_cell, write_csv, write_json
 from eegfuse.runs import results
-from eegfuse.runs.folder import Run, as_json, read_versioned
+from eegfuse.runs.folder import Run, as_json, file_name, read_versioned
 
 FORMAT_VERSION = 1
 
@@ -22,6 +22,15 @@ def label(experiment: Experiment) -> str:
     return " ".join(
         [experiment.name, *(f"{key}={value}" for key, value in sorted(experiment.settings.items()))]
     )
+
+
+def folder_name(experiment: Experiment) -> str:
+    return file_name(label(experiment))
+
+
+def dropped(reasons: Mapping[str, str | None]) -> list[dict[str, Any]]:
+    """As the record lists them, from the reasons by label."""
+    return [{"label": label, "reason": reason} for label, reason in reasons.items()]
 
 
 def identity(path: Path, experiment: Experiment) -> dict[str, Any]:

@@ -190,6 +190,14 @@ OF_EXPERIMENT: dict[str, Reader] = {
     "protocol": _or_unset(one_of(PROTOCOLS)),
     "train_trials": _or_unset(whole(0)),
 }
+# The flags that `sweep` adds to those of `train`.
+OF_SEARCH: dict[str, Reader] = {
+    "search": _or_unset(lambda value: value if value == "standard" else _settings(value)),
+    "points": _or_unset(whole(1)),
+    "halving": boolean,
+    "inner_folds": _or_unset(whole(2)),
+}
+OF_CELL = OF_EXPERIMENT | OF_SEARCH
 # They change no result, so they are left to whoever runs the study.
 OF_COMMAND = (
     "workdir", "cache_dir", "lanes", "memory_gb", "compiling", "checkpoint_seconds", "tensorboard",
@@ -232,7 +240,7 @@ def _hint(key: str, known: Iterable[str]) -> str:
         return "It belongs in a table [data.NAME]."
     if key == "model":
         return "It belongs in a table [methods.NAME]."
-    if key in OF_EXPERIMENT:
+    if key in OF_CELL:
         return "For the whole study, put it above the first table."
     if close := difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.7):
         return f"Did you mean {close[0]}?"
