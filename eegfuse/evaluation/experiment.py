@@ -212,6 +212,9 @@ def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessin
             trials, experiment.align == "past", robust=preprocessing.robust, overwrite=True
         )
     if experiment.protocol == "pooled_windows":
+        if getattr(method, "random_signs", False):  # drawn for whole trials, which is how they leak
+            trials = replace(trials, signal=method.transform(trials.signal, Layout.of(trials)))
+            method = method.changed({"random_signs": False})
         trials = split_into_windows(trials, method.pooled_window(Layout.of(trials)))
     layout = Layout.of(trials)
     settled = replace(preprocessing, channels=trials.channels, sfreq=trials.sfreq)
@@ -262,14 +265,16 @@ def labels_of(experiment: Experiment, trials: Trials, folds: Sequence[Fold], see
     """The labels that a seed trains and is scored on.
 
     A shuffle is one permutation for all folds, as a permutation test needs. It stays within each subject
-    and test set, and so keeps their class counts.
+    and test set, and so keeps their class counts. The windows of one trial or file keep one label, or a leak
+    between them would not show.
     """
     if not experiment.shuffle_labels:
         return trials.labels
     blocks = np.unique(trials.subjects, return_inverse=True)[1] * (len(folds) + 1)
     for number, fold in enumerate(folds, 1):
         blocks[fold.test] += number
-    rng, labels = np.random.default_rng([seed, 1]), trials.labels.copy()
+    _, first_rows, wholes = np.unique(trials.origins, return_index=True, return_inverse=True)
+    rng, labels, blocks = np.random.default_rng([seed, 1]), trials.labels[first_rows], blocks[first_rows]
     for block in np.unique(blocks):
         labels[blocks == block] = rng.permutation(labels[blocks == block])
-    return labels
+    return labels[wholes]

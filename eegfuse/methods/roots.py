@@ -1,14 +1,19 @@
 """Roots et al. 2020: EEGNet Fusion."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
 
 from eegfuse.data.trials import Layout
 from eegfuse.methods.waveform import WaveformMethod
 from eegfuse.models import eegnet
 from eegfuse.models.base import Model
 from eegfuse.models.wrappers import Scaled
+from eegfuse.training.method import Inputs
 from eegfuse.training.stage import Stage
 
 
@@ -29,16 +34,31 @@ class EEGNetFusion(WaveformMethod):
     validation_fraction: float = 0.125  # 10 of the paper's 70/10/20
 
     crop: int = 0  # samples in a window; 0 takes whole trials
+    random_signs: bool = False  # what the authors' code calls artifact removal
     filters: tuple[int, ...] = eegnet.EEGNetFusion.filters
     kernels: tuple[int, ...] = eegnet.EEGNetFusion.kernels
     separable_filters: tuple[int, ...] = eegnet.EEGNetFusion.separable_filters
     separable_kernels: tuple[int, ...] = eegnet.EEGNetFusion.separable_kernels
 
     padded_settings: ClassVar = ("filters", "separable_filters", "kernels", "separable_kernels")
+    legacy_defaults: ClassVar[Mapping[str, Any]] = {"random_signs": False}
     paper_recipe: ClassVar[Mapping[str, Any]] = {
         "crop": 80, "learning_rate": 1e-3, "dropout": 0.5, "batch_size": 64, "epochs": 100, "epoch_steps": 0,
         "schedule": "constant", "patience": 20,
     }  # fmt: skip
+
+    def transform(self, signal: Float[np.ndarray, "trials channels samples"], layout: Layout) -> Inputs:
+        """With `random_signs`, what FastICA does to one channel alone: unit variance, and either sign."""
+        if not self.random_signs:
+            return signal
+        signed = np.empty_like(signal)
+        for row, trial in enumerate(signal):
+            rng = np.random.default_rng(zlib.crc32(trial.tobytes()))  # so it depends on this trial alone
+            spread = np.maximum(trial.std(axis=1, keepdims=True), 1e-12)
+            signed[row] = (
+                (trial - trial.mean(axis=1, keepdims=True)) / spread * rng.choice([-1, 1], spread.shape)
+            )
+        return signed
 
     def network(self, layout: Layout) -> Model:
         sizes = self.network_settings("filters", "kernels", "separable_filters", "separable_kernels")

@@ -21,6 +21,7 @@ from eegfuse.wording import counted
 
 HELD_OUT = "A fifth of the training trials was held out for a validation score."
 INNER_FOLDS = "Parts of the training trials were held out in turn for a validation score."
+SIGNS_LEAK = "LEAKS: a trial's windows share its random signs, so a network can memorise any labels."
 SOME_FOLDS = "This run holds only the folds that its settings won in a sweep."
 
 _MEANS = ("accuracy", "balanced_accuracy", "kappa", "chance")
@@ -56,6 +57,7 @@ def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> 
     conditions = {
         "SIMULATED data: these figures say nothing about real EEG.": corpus.simulated,
         LEAK_WARNING: experiment.protocol == "pooled_windows",
+        SIGNS_LEAK: experiment.protocol == "pooled_windows" and _has_random_signs(experiment),
         pooled: experiment.protocol == "pooled_trials",
         "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align is True,
         past: experiment.align == "past",
@@ -270,6 +272,10 @@ def lane_remarks(results: Mapping[str, Any]) -> list[str]:
             f"{'; '.join(named[:_LANES_NAMED])}{more}."
         )
     return lines
+
+
+def _has_random_signs(experiment: Experiment) -> bool:
+    return any(getattr(method, "random_signs", False) for method in experiment.method().member_methods())
 
 
 def _guesses(lane: Finished) -> bool:

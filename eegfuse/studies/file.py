@@ -30,7 +30,12 @@ _TOP = {
     **dict.fromkeys(("data", "methods", "curves", "tables"), keys.table),
     "published": keys.list_of(keys.table),
 }
-_OF_METHOD = {"model": keys.line, "only": keys.list_of(keys.name), "on": keys.table}
+_OF_METHOD = {
+    "model": keys.line,
+    "only": keys.list_of(keys.name),
+    "on": keys.table,
+    "shuffle_labels": keys.boolean,
+}
 _OF_TABLE = {"title": keys.text, "reference": keys.name, **_CHOICE}
 _LOAD_NAMES = {"dataset": "name", "dataset_option": "dataset_options"}
 
@@ -286,7 +291,7 @@ def _job(
             flags["align_past"] = False
         if "pretrain" in own:
             flags |= dict.fromkeys(("pretrain_data_dir", "pretrain_task"))
-        flags |= {key: value for key, value in own.items() if key in keys.OF_EXPERIMENT}
+        flags |= {key: value for key, value in own.items() if key in (*keys.OF_EXPERIMENT, "shuffle_labels")}
         settings |= own.get("set", {}) | ({"repair": str(own["repair"]).lower()} if "repair" in own else {})
         places |= {key: prefix + path_to("set", key) for key in own.get("set", ())}
     if (pretrain := flags.get("pretrain")) and not (pretrain in ("others", "pooled") or is_dataset(pretrain)):

@@ -6,7 +6,7 @@ import pytest
 from eegfuse.errors import InputError
 from eegfuse.runs.workspace import Workspace
 from eegfuse.studies import reproduce
-from eegfuse.studies.file import read_study
+from eegfuse.studies.file import Cell, read_study
 from eegfuse.studies.reproduce import Available, Changes
 from tests import standins
 from tests.commands import launch
@@ -51,7 +51,7 @@ def test_each_paper_has_its_experiments_once_with_valid_settings():
     counts = {name: len(paper.jobs) for name, paper in PAPERS.items()}
     assert counts == {
         "amin2019": 48,
-        "roots2020": 16,
+        "roots2020": 19,
         "echtioui2021": 24,
         "hwaidi2022": 7,
         "abdulkarim2021": 4,
@@ -84,6 +84,18 @@ def test_roots_split_stands_beside_held_out_subjects():
     protocols = [paper.protocols[claim.places[0]] for claim in paper.published[0].claims]
     assert protocols == ["pooled_windows", "cross_subject"] * 4
     assert [len(each.subjects) for each in reproduce.datasets_of(paper)] == [103, 103]
+
+
+def test_roots_random_signs_stand_with_true_and_shuffled_labels():
+    paper = PAPERS["roots2020"]
+    (table,) = (table for table in paper.published if "artifact removal" in table.title)
+    rows = [paper.jobs[Cell(*claim.places[0])].experiment for claim in table.claims]
+    assert [(row.method().random_signs, row.shuffle_labels, row.protocol) for row in rows[:4]] == [
+        (False, False, "pooled_windows"),
+        (True, False, "pooled_windows"),
+        (True, True, "pooled_windows"),
+        (False, False, "cross_subject"),
+    ]
 
 
 def test_wrong_tables_and_settings_are_refused():
