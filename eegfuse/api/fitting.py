@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from eegfuse.api.preparation import EvaluationOptions, Options, job_of, whole
-from eegfuse.api.training import train_fusion, train_one
+from eegfuse.api.training import train_decoder
 from eegfuse.decoding.decoder import Decoder, Probabilities
 from eegfuse.decoding.loading import load
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED
-from eegfuse.methods import fused
-from eegfuse.runs import ranking, results
+from eegfuse.runs import ranking, results, scoring
 from eegfuse.runs import sweep as sweeping
+from eegfuse.runs.executor import Executor
+from eegfuse.runs.planning import Planner
 from eegfuse.runs.points import points as points_of
-from eegfuse.runs.train import Cohort
+from eegfuse.runs.train import carry_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,9 +166,7 @@ def train(data: Any, labels: Any = None, *, seed: int = 0, **options: Unpack[Opt
         )
     if job.source is None and isinstance(pretrain, str | PathLike):
         pretrain = load(pretrain)
-    if isinstance(fusion := job.experiment.method(), fused.Fusion):
-        return train_fusion(job, fusion, pretrain, seed)
-    return train_one(job, pretrain, seed).decoder
+    return train_decoder(job, pretrain if isinstance(pretrain, Decoder) else None, seed)
 
 
 def evaluate(data: Any, labels: Any = None, **options: Unpack[EvaluationOptions]) -> Evaluation:
@@ -210,16 +209,16 @@ def evaluate(data: Any, labels: Any = None, **options: Unpack[EvaluationOptions]
         ```
     """
     job = job_of(data, labels, options, EvaluationOptions)
-    cohort = Cohort({job.workdir: job.experiment}, job.corpus, job.workspace, job.source)
-    cohort.train()
-    scores, rows = cohort.scores(job.workdir)
-    trials, names = cohort.data.trials, np.array(job.classes)
+    plan = Planner(job.workspace).plan(job.experiment, job.corpus, job.workdir, job.source)
+    carry_out([plan], Executor(job.workspace))
+    scores, rows = scoring.scores(plan, job.workspace)
+    trials, names = plan.trials.outline.trials, np.array(job.classes)
     keys = zip(trials.subjects.tolist(), trials.numbers.tolist(), strict=True)
     positions = {key: position for position, key in enumerate(keys)}
     tested = np.array(
         [positions.get(key, -1) for key in zip(rows.subjects.tolist(), rows.trials.tolist(), strict=True)]
     )
-    splits = {fold.name: (fold.train, fold.test) for fold in cohort.folds}
+    splits = {fold.name: (fold.train, fold.test) for fold in plan.folds}
     fold_of = {row: name for name, (_, test) in splits.items() for row in test.tolist()}
     folds = np.array([name or fold_of.get(row, "") for name, row in zip(rows.folds, tested, strict=True)])
     return Evaluation(

@@ -11,18 +11,18 @@ import numpy as np
 
 from eegfuse.data.recording import Corpus, Recording
 from eegfuse.data.trials import Trials
-from eegfuse.decoding import arrays
+from eegfuse.decoding import arrays, as_given
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED, Experiment
 from eegfuse.evaluation.protocols import GIVEN, GivenFolds
-from eegfuse.evaluation.trial_cache import CutCorpus
+from eegfuse.evaluation.trial_cache import ArrayCorpus
 from eegfuse.methods.own import resolve
 from eegfuse.runs import ahead
 from eegfuse.runs.folder import Run
 from eegfuse.runs.pretraining import Origin
-from eegfuse.runs.train import Workspace
+from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Method
 
@@ -72,6 +72,7 @@ class Job(NamedTuple):
     workspace: Workspace
     classes: tuple[Any, ...]  # as the labels were given
     form: Form | None  # of an array; None for recordings
+    microvolts: float  # in the unit of an array
 
 
 def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) -> Job:
@@ -88,14 +89,14 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
             raise InputError(
                 f"Recordings state their own {given[0]}: leave it out. picks chooses electrodes."
             )
-        corpus, classes, form = data, data.classes, None
+        corpus, classes, form, microvolts = data, data.classes, None, 1.0
     else:
         signal, form = arrays.unpack(
             data, options.get("sfreq"), options.get("channels"), options.get("tmin", 0)
         )
         names, ids = arrays.labels_of(data, labels)
         classes = tuple(names.tolist())
-        corpus = _corpus_of(signal, form, ids, classes, options)
+        corpus, microvolts = _corpus_of(signal, form, ids, classes, options), signal.factor
     given_folds = None if protocol is None or isinstance(protocol, str) else GivenFolds(protocol)
     if given_folds and (others := [x for x in ("folds", "test_subjects", "test_sessions") if options.get(x)]):
         raise InputError(f"This protocol gives the folds itself: leave {others[0]} out.")
@@ -129,16 +130,12 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
     path = Path(workdir or "memory").expanduser()
     experiment = experiment.completed_by(corpus)
     if form:
-        if allowed is not Options and _takes_arrays_untouched(experiment):
-            experiment = replace(experiment, model=replace(model, as_given=True))  # type: ignore[type-var]
-            corpus = _untouched(corpus, signal, form, to_the_end=options.get("window") is None)
         ahead.require_room_for(len(ids), next(corpus.read()), experiment, corpus.classes)
     is_decoder = allowed is Options and (
         isinstance(pretrain, Decoder) or Path(str(experiment.pretrain)).is_file()
     )
-    return Job(
-        experiment, corpus, None if is_decoder else _source(pretrain, corpus), path, workspace, classes, form
-    )
+    source = None if is_decoder else _source(pretrain, corpus)
+    return Job(experiment, corpus, source, path, workspace, classes, form, microvolts)
 
 
 def method_of(model: Any, settings: Mapping[str, Any] | None, epochs: int | None) -> Method:
@@ -199,6 +196,13 @@ def _corpus_of(
     def cut(wanted: Preprocessing) -> Trials:
         return arrays.as_trials(signal, form, wanted, ids, names, (subjects, sessions, runs))
 
+    def untouched(wanted: Preprocessing) -> Trials:
+        trials = cut(wanted)
+        length = trials.signal.shape[2] if options.get("window") is not None else None
+        return replace(
+            trials, signal=as_given.window_of(signal, form, trials.channels, wanted.window[0], length)
+        )
+
     def read() -> Iterator[Recording]:
         for trial, subject in zip(signal, subjects.tolist(), strict=True):
             yield Recording(trial, form.sfreq, form.channels, subject=subject)
@@ -209,7 +213,7 @@ def _corpus_of(
     checksums = {f"subject {subject}": each.hexdigest() for subject, each in hashes.items()}
     described = [form, *(column.tolist() for column in (ids, subjects, sessions, runs))]
     checksums["labels"] = hashlib.sha256(repr(described).encode()).hexdigest()
-    return CutCorpus(
+    return ArrayCorpus(
         "arrays",
         read,
         names,
@@ -218,35 +222,5 @@ def _corpus_of(
         checksums=checksums,
         sidecars=frozenset({"labels"}),
         cut=cut,
+        untouched=untouched,
     )
-
-
-def _takes_arrays_untouched(experiment: Experiment) -> bool:
-    """An estimator does, unless something is asked for. It then sees what scikit-learn would give it."""
-    method = experiment.method()
-    steps = (
-        "resample",
-        "resample_above",
-        "highpass",
-        "lowpass",
-        "notch",
-        "moving_standardisation",
-        "robust",
-        "repair",
-    )
-    return method.on_host and not (
-        experiment.band or experiment.align or any(getattr(method, x) for x in steps)
-    )
-
-
-def _untouched(corpus: Any, signal: arrays.Microvolts, form: Form, *, to_the_end: bool) -> Corpus:
-    """The corpus with the array's own values, unit and type."""
-
-    def cut(wanted: Preprocessing) -> Trials:
-        trials = corpus.cut(wanted)
-        rows = [signal.rows[form.channels.index(name)] for name in trials.channels]
-        first = max(0, round((wanted.window[0] - form.tmin) * form.sfreq))
-        window = signal.array[..., first : None if to_the_end else first + trials.signal.shape[2]]
-        return replace(trials, signal=window if rows == list(range(window.shape[1])) else window[:, rows])
-
-    return replace(corpus, cut=cut)

@@ -34,6 +34,13 @@ class CutCorpus(Corpus):
     cut: Callable[[Preprocessing], Trials]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArrayCorpus(CutCorpus):
+    """A user's array. `untouched` gives its own values, unit and type, as scikit-learn would."""
+
+    untouched: Callable[[Preprocessing], Trials]
+
+
 def data_identity(corpus: Corpus) -> dict[str, Any]:
     """What decides a corpus's content. Where its files lie does not."""
     options = {name: value for name, value in corpus.source.items() if name not in _PLACES}
@@ -65,20 +72,6 @@ def cached_trials(corpus: Corpus, preprocessing: Preprocessing, cache_dir: Path 
                 np.savez(partial_path, **vars(trials))
         caches.trim(cache_dir)
     return trials
-
-
-def remembering(corpus: Corpus, cache_dir: Path | None) -> Corpus:
-    """The corpus, which keeps its latest trials in memory for the next experiment."""
-    latest: dict[Preprocessing, Trials] = {}
-
-    def cut(preprocessing: Preprocessing) -> Trials:
-        if preprocessing not in latest:
-            latest.clear()  # first, or two sets of trials would be in memory
-            latest[preprocessing] = cached_trials(corpus, preprocessing, cache_dir)
-            latest[preprocessing].signal.flags.writeable = False  # so that alignment leaves them as they are
-        return latest[preprocessing]
-
-    return CutCorpus(**{each.name: getattr(corpus, each.name) for each in fields(Corpus)}, cut=cut)
 
 
 def _load(path: Path) -> Trials:

@@ -49,6 +49,12 @@ class EstimatorMethod(OwnMethod):
     def title(self) -> str:
         return self.name or type(self.estimator).__name__
 
+    @property
+    def leaves_signal_alone(self) -> bool:
+        """Whether no setting asks for any preprocessing."""
+        filters = self.resample, self.resample_above, self.highpass, self.lowpass, self.notch
+        return not any((*filters, self.moving_standardisation, self.robust, self.repair))
+
     def own_arguments(self) -> dict[str, Argument]:
         parameters = self.estimator.get_params().items()
         return self.named(

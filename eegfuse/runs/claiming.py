@@ -44,7 +44,14 @@ def this_code() -> dict[str, Any]:
     }
 
 
-def check_usable(path: Path, identity: Mapping[str, Any], experiment: Experiment, corpus: Corpus) -> None:
+def is_begun(path: Path) -> bool:
+    """Whether the run has trained anything that is kept."""
+    return Run(path).exists and any(path.glob("*/*/*/lane.json"))
+
+
+def check_usable(
+    path: Path, identity: Mapping[str, Any], experiment: Experiment, corpus: Corpus, *, may_gain_seeds: bool
+) -> None:
     """Refuses a folder that holds anything but this same experiment, perhaps with fewer seeds."""
     try:  # one listing, as another process may be writing the settings now
         names = [item.name for item in path.iterdir()] if path.is_dir() else []
@@ -59,7 +66,7 @@ def check_usable(path: Path, identity: Mapping[str, Any], experiment: Experiment
     then["experiment"] = (
         as_json({k: _USUAL_FLAGS.get(k) for k in identity["experiment"]}) | then["experiment"]
     )
-    if not experiment.selection:  # a sweep has chosen its winners by the seeds that it had
+    if may_gain_seeds:
         then["experiment"]["seeds"] = max(then["experiment"]["seeds"], experiment.seeds)
     if then["experiment"]["model"] == experiment.name:
         then["method"] = as_json(experiment.method().as_stored(then["method"]))
@@ -125,7 +132,7 @@ def claim(
     `description` to compare: that of the seeds which the folder has so far.
     """
     run = Run(path)
-    begun = run.exists and any(path.glob("*/*/*/lane.json"))
+    begun = is_begun(path)
     if begun and settings["computes"]:
         run.require_same_model(method, data.layout)
     is_given = settings["experiment"]["protocol"] == GIVEN

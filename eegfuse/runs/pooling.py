@@ -42,4 +42,4 @@ def pooled_lane(name: str, group: Sequence[Lane], trials: Trials, without: Seque
     if not kept.any():
         return None
     lane = Lane.of(trials, name, group[0].seed, rows[kept], rows[kept][:1])
-    return replace(lane, labels=labels[kept], settings=group[0].settings)
+    return replace(lane, labels=labels[kept])

@@ -1,10 +1,9 @@
 """Sweeps. Validation trials choose a winner in each fold, which is then refitted and tested once."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +12,14 @@ import numpy as np
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
-from eegfuse.evaluation.trial_cache import remembering
 from eegfuse.files import read_json, write_json
 from eegfuse.provenance import digest
-from eegfuse.runs import ahead, claiming, folder, pretraining, ranking, results, resuming
+from eegfuse.runs import folder, pretraining, ranking, results, resuming, scoring
+from eegfuse.runs.executor import Executor
 from eegfuse.runs.folder import Predictions, Run
-from eegfuse.runs.train import Cohort, Workspace, refuse_idle_settings, shared_part
+from eegfuse.runs.planning import Plan, Planner
+from eegfuse.runs.train import carry_out
+from eegfuse.runs.workspace import Workspace
 from eegfuse.training.runtime import processes
 from eegfuse.wording import counted
 
@@ -64,8 +65,6 @@ def sweep(
     halving: bool = False,
 ) -> Swept:
     """Trains or resumes the experiments, each in a run folder of its own, and then each fold's winner."""
-    watched = ahead.guarded(corpus, experiments[0].completed_by(corpus), workspace.execution, workspace.clock)
-    corpus = remembering(watched, workspace.cache_dir)
     experiments = [replace(each.completed_by(corpus), selection=True) for each in experiments]
     origin = pretraining.pretraining_identity(source)
     workdir = workdir or _default_workdir(experiments, corpus, origin, halving)
@@ -73,39 +72,36 @@ def sweep(
     if len(points) < len(experiments):
         raise InputError("The experiments of a sweep must differ from each other in model or settings.")
     shares = rounds(len(points)) if halving else [1.0]
-    plan = {"format_version": 1, "rounds": shares, "points": [path.name for path in points]}
-    if workspace.memory is None:
-        _check_folder(workdir, plan if halving else None)
-        for path, each in points.items():
-            claiming.check_usable(path, folder.identity_of(each, corpus, origin), each, corpus)
-
-    groups = _grouped(points)
-
-    @lru_cache(maxsize=1)  # each holds its own trials
-    def cohort(number: int) -> Cohort:
-        return Cohort(groups[number], corpus, workspace, source)
-
+    halving_record = {"format_version": 1, "rounds": shares, "points": [path.name for path in points]}
+    if workspace.on_disk:
+        _check_folder(workdir, halving_record if halving else None)
     # Whatever can be refused is, before the folder is made.
-    layout = cohort(0).data.layout
-    for group in groups[1:]:
-        refuse_idle_settings(group, layout, workspace)
+    planner, executor = Planner(workspace, _varied(experiments)), Executor(workspace)
+    plans = [planner.plan(experiment, corpus, path, source) for path, experiment in points.items()]
     with ExitStack() as lock:
         with processes.in_step():
             if workspace.writes:
                 lock.enter_context(folder.locked(workdir))
                 workspace.say(f"Sweep folder: {workdir}")
                 if halving:
-                    write_json(workdir / _PLAN, plan)
-        scores, entries, made_by = _search(groups, cohort, shares, workspace)
+                    write_json(workdir / _PLAN, halving_record)
+        scores, entries, made_by = _search(plans, shares, executor)
         winners = {fold: _best_in_fold(by_point)[0] for fold, by_point in scores.items()}
         if all(by_point[winners[fold]][-1].validation_accuracy is None for fold, by_point in scores.items()):
             raise InputError("Every lane of every point failed. Try a lower learning_rate.")
-        cohort.cache_clear()
-        refits, record = _refit(points, winners, corpus, workspace, source, made_by)
+        refits = {
+            path: _refit_of(points[path], path, winners, planner, corpus, source)
+            for path in dict.fromkeys(winners.values())
+        }
+        record = _refitted(list(refits.values()), executor, made_by)
         record |= {
             "rounds": shares,
             "winners": [
-                {"fold": fold, **ranking.identity(path, points[path]), "folder": f"refit/{refits[path].name}"}
+                {
+                    "fold": fold,
+                    **ranking.identity(path, points[path]),
+                    "folder": f"refit/{refits[path].path.name}",
+                }
                 | {"validation_accuracy": scores[fold][path][-1].validation_accuracy}
                 for fold, path in winners.items()
             ],
@@ -163,18 +159,15 @@ def _check_folder(workdir: Path, plan: dict[str, Any] | None) -> None:
         )
 
 
-def _grouped(experiments: Mapping[Path, Experiment]) -> list[dict[Path, Experiment]]:
-    groups: dict[Any, dict[Path, Experiment]] = {}
-    for path, each in experiments.items():
-        groups.setdefault(shared_part(each), {})[path] = each
-    return list(groups.values())
+def _varied(experiments: Sequence[Experiment]) -> set[str]:
+    """The settings in which the points differ, also without the name of a fusion's member."""
+    names = {name for experiment in experiments for name in experiment.settings}
+    varied = {name for name in names if len({repr(x.settings.get(name)) for x in experiments}) > 1}
+    return varied | {name.rpartition(".")[2] for name in varied}
 
 
 def _search(
-    groups: Sequence[Mapping[Path, Experiment]],
-    cohort_of: Callable[[int], Cohort],
-    shares: Sequence[float],
-    workspace: Workspace,
+    plans: Sequence[Plan], shares: Sequence[float], executor: Executor
 ) -> tuple[dict[str, dict[Path, list[_Score]]], dict[Path, dict[str, Any]], list[dict[str, Any]]]:
     """Each fold's scores by point and round; each point's means in the first round; and the code used."""
     scores: dict[str, dict[Path, list[_Score]]] = {}
@@ -183,28 +176,29 @@ def _search(
 
     def advance(share: float, alive: set[tuple[Path, str]] | None) -> None:
         """Trains these points in these folds, or all, and scores them."""
-        for number, group in enumerate(groups):
-            if alive is not None and not any(path in group for path, _ in alive):
-                continue
-            if len(groups) > 1:
-                workspace.say(f"Program {number + 1} of {len(groups)}, for {counted(len(group), 'point')}")
-            cohort = cohort_of(number)
-            cohort.train(share, alive)
-            for path in group:
-                lanes = [x for x in cohort.finished(path, share) if not alive or (path, x.fold.name) in alive]
-                failed = {lane.fold.name for lane in lanes if lane.result.failure}
-                by_fold = results.fold_scores([lane for lane in lanes if not lane.result.failure])
-                for fold in dict.fromkeys(lane.fold.name for lane in lanes):
-                    values = (None if fold in failed else by_fold[fold][key] for key in _Score._fields[1:])
-                    scores.setdefault(fold, {}).setdefault(path, []).append(_Score(share, *values))
-                if alive is None:
-                    entries[path] = _entry(cohort, path, lanes, by_fold, tested=len(shares) == 1)
-                made_by.extend(each for each in cohort.made_by(path) if each not in made_by)
+        workspace, paths = executor.workspace, {path for path, _ in alive or ()}
+        chosen = [plan for plan in plans if alive is None or plan.path in paths]
+        carry_out(chosen, executor, share, alive)
+        for plan in chosen:
+            lanes = scoring.finished(plan, workspace, share)
+            lanes = [lane for lane in lanes if alive is None or (plan.path, lane.fold.name) in alive]
+            failed = {lane.fold.name for lane in lanes if lane.result.failure}
+            by_fold = results.fold_scores([lane for lane in lanes if not lane.result.failure])
+            for fold in dict.fromkeys(lane.fold.name for lane in lanes):
+                values = (None if fold in failed else by_fold[fold][key] for key in _Score._fields[1:])
+                scores.setdefault(fold, {}).setdefault(plan.path, []).append(_Score(share, *values))
+            if alive is None:
+                is_tested = len(shares) == 1 and by_fold
+                tested = scoring.scores(plan, workspace).results if is_tested else {}
+                entries[plan.path] = _entry(lanes, by_fold, tested)
+            made_by.extend(code for code in scoring.made_by(plan, workspace) if code not in made_by)
 
-    n_points = sum(map(len, groups))
+    n_points = len(plans)
     for share in shares:
         if len(shares) > 1:
-            workspace.say(f"Halving: {counted(n_points, 'point')} a fold, to {share:.0%} of their epochs")
+            executor.workspace.say(
+                f"Halving: {counted(n_points, 'point')} a fold, to {share:.0%} of their epochs"
+            )
         if not scores:
             advance(share, None)
         # A point that diverges gives its place to the next best.
@@ -227,20 +221,14 @@ def _short_of(
 
 
 def _entry(
-    cohort: Cohort,
-    path: Path,
-    lanes: Sequence[results.Finished],
-    by_fold: Mapping[str, Mapping[str, float]],
-    *,
-    tested: bool,
+    lanes: Sequence[results.Finished], by_fold: Mapping[str, Mapping[str, float]], tested: Mapping[str, Any]
 ) -> dict[str, Any]:
-    validation = [each["validation_accuracy"] for each in by_fold.values()]
-    own = cohort.scores(path).results if tested and validation else {}
+    validation = [scores["validation_accuracy"] for scores in by_fold.values()]
     return {
         "validation_accuracy": float(np.mean(validation)) if validation else None,
-        "accuracy": own.get("accuracy"),
+        "accuracy": tested.get("accuracy"),
         "failed_lanes": sum(bool(lane.result.failure) for lane in lanes),
-        "caveats": own.get("caveats", []),
+        "caveats": tested.get("caveats", []),
     }
 
 
@@ -250,41 +238,39 @@ def _best_in_fold(by_point: Mapping[Path, Sequence[_Score]]) -> list[Path]:
     return ranking.best_first(by_name, lambda path: by_point[path][-1].standing())
 
 
-def _refit(
-    points: Mapping[Path, Experiment],
+def _refit_of(
+    point: Experiment,
+    path: Path,
     winners: Mapping[str, Path],
+    planner: Planner,
     corpus: Corpus,
-    workspace: Workspace,
     source: pretraining.Origin | None,
-    made_by: list[dict[str, Any]],
-) -> tuple[dict[Path, Path], dict[str, Any]]:
-    """Trains each winner on all training trials of its folds. Returns their folders and joint results."""
-    folders, refits = {}, {}
-    for path in dict.fromkeys(winners.values()):
-        folds = tuple(fold for fold, winner in winners.items() if winner == path)
-        folders[path] = path.parent / "refit" / f"{path.name}-{digest(folds)[:6]}"
-        refits[folders[path]] = replace(points[path], selection=False, only_folds=folds)
+) -> Plan:
+    """The point in `path`, on all training trials of the folds that it has won."""
+    folds = tuple(fold for fold, winner in winners.items() if winner == path)
+    refit = replace(point, selection=False, only_folds=folds)
+    return planner.plan(refit, corpus, path.parent / "refit" / f"{path.name}-{digest(folds)[:6]}", source)
+
+
+def _refitted(plans: Sequence[Plan], executor: Executor, made_by: list[dict[str, Any]]) -> dict[str, Any]:
+    """Trains the winners again, and returns their joint results."""
+    workspace = executor.workspace
     workspace.say("Refitting each fold's winner on all its training trials")
-    parts, lanes, subjects, caveats = [], [], [], []
-    for group in _grouped(refits):
-        cohort = Cohort(group, corpus, workspace, source)
-        cohort.train()
-        parts += [cohort.scores(path) for path in group if cohort.has_scores(path)]
-        finished = [lane for path in group for lane in cohort.finished(path)]
-        caveats += cohort.caveats(replace(next(iter(group.values())), only_folds=None), list(group))
-        lanes += finished
-        made_by = made_by + [each for path in group for each in cohort.made_by(path)]
-        subjects += cohort.data.trials.subject_names
+    carry_out(plans, executor)
+    parts = [scoring.scores(plan, workspace) for plan in plans if scoring.has_scores(plan, workspace)]
+    lanes = [lane for plan in plans for lane in scoring.finished(plan, workspace)]
+    subjects = [name for plan in plans for name in plan.trials.outline.trials.subject_names]
+    made_by = made_by + [code for plan in plans for code in scoring.made_by(plan, workspace)]
     if not parts:
         raise InputError("Every winner failed when it was refitted. Try a lower learning_rate.")
     columns = zip(*(part.predictions for part in parts), strict=True)
     first, failed = parts[0].results, results.failures(lanes)
-    return folders, {
+    return {
         "format_version": ranking.FORMAT_VERSION,
         **{key: first[key] for key in _AS_IN_A_RUN},
         **results.summary(Predictions(*map(np.concatenate, columns)), dict.fromkeys(subjects)),
         "caveats": [
-            *dict.fromkeys(caveats),
+            *scoring.caveats(plans, workspace, as_one=True),
             *results.left_out(len(failed), len(lanes)),
             *results.mixed_code(results.origin(made_by)),
         ],

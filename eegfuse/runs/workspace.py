@@ -5,14 +5,24 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+from eegfuse.models.base import Variables
 from eegfuse.runs.checkpoints import FolderStore
-from eegfuse.training.lanes import Lane
+from eegfuse.training.lanes import Lane, LaneResult
 from eegfuse.training.runtime import processes
 from eegfuse.training.runtime.clock import Clock
 from eegfuse.training.runtime.engine import MemoryStore
 from eegfuse.training.runtime.placement import Execution
+
+
+class Kept(Protocol):
+    """A fit, as far as storing it goes."""
+
+    @property
+    def lane(self) -> Lane: ...
+    @property
+    def folder(self) -> Path: ...
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,20 @@ class Workspace:
 
     def store(self, folders: Mapping[Lane, Path], until: float = 1.0) -> FolderStore | MemoryStore:
         return FolderStore(folders, until) if self.on_disk else MemoryStore(folders, until, self.memory)
+
+    def is_finished(self, fit: Kept, until: float = 1.0) -> bool:
+        """Whether it has ended, or has paused at the share `until` of its epochs."""
+        return self.store({fit.lane: fit.folder}, until).is_finished(fit.lane)
+
+    def is_begun(self, fit: Kept) -> bool:
+        return self.store({fit.lane: fit.folder}).is_begun(fit.lane)
+
+    def outcome(self, fit: Kept, until: float = 1.0) -> LaneResult:
+        """Perhaps without its variables."""
+        return self.store({fit.lane: fit.folder}, until).outcome(fit.lane)
+
+    def variables(self, fit: Kept) -> Variables:
+        return self.store({fit.lane: fit.folder}).variables(fit.lane)
 
     def say(self, text: str, *, once: bool = False) -> None:
         if self.verbose and processes.is_leader() and not (once and text in self._said):

@@ -194,7 +194,8 @@ def reproduce(
             tasks[path] = task._replace(experiment=resuming.as_begun(task.experiment, path))
             marks = _marks_of_data(study, cell, own, source) | _marks_of_changes(job.experiment, ours)
             begun[place] = path, marks
-    failures = running.train(tasks, workspace)
+    plans, failures = running.planned(tasks, workspace)
+    failures |= running.train(tasks, plans, workspace)
     for place, (path, marks) in begun.items():
         if path in failures:
             outcomes[place] = Outcome(None, {"NOT RUN": f"Not run: {failures[path]}"})

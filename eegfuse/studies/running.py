@@ -4,10 +4,9 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import jax
 
 from eegfuse.analysis.scores import Scored, data_name
 from eegfuse.data.recording import Corpus
@@ -15,16 +14,16 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.trial_cache import data_identity
 from eegfuse.provenance import digest
-from eegfuse.runs import pretraining, results, resuming
-from eegfuse.runs.folder import Predictions, Run, as_json, file_name
-from eegfuse.runs.train import Cohort, shared_part
+from eegfuse.runs import claiming, pretraining, results, resuming, scoring
+from eegfuse.runs.executor import Executor
+from eegfuse.runs.folder import MEMBERS, Predictions, Run, as_json, file_name
+from eegfuse.runs.planning import Plan, Planner
+from eegfuse.runs.train import carry_out
 from eegfuse.runs.workspace import Workspace
 from eegfuse.studies.file import Cell, Job, Study
 from eegfuse.studies.keys import path_to
 from eegfuse.studies.published import Outcome
 from eegfuse.training.runtime import processes
-from eegfuse.training.runtime.clock import Clock
-from eegfuse.wording import counted
 from eegfuse_datasets import _for_runs
 
 RUNS = "runs"  # the folder of a study's run folders
@@ -41,12 +40,12 @@ class Task(NamedTuple):
     source: pretraining.Origin | None  # of pretraining
 
 
-class Plan(NamedTuple):
+class Work(NamedTuple):
     folders: dict[Cell, Path]  # cells that are the same experiment share one
     tasks: dict[Path, Task]
 
 
-def plan_of(study: Study, workdir: Path, load: Loader) -> Plan:
+def work_of(study: Study, workdir: Path, load: Loader) -> Work:
     """Loads the data, and finds each cell's folder. It writes nothing."""
     loaded: dict[str, Corpus] = {}
 
@@ -55,7 +54,7 @@ def plan_of(study: Study, workdir: Path, load: Loader) -> Plan:
             loaded[key] = load(source)
         return loaded[key]
 
-    plan = Plan({}, {})
+    work = Work({}, {})
     for cell, job in study.jobs.items():
         where = path_to("data", cell.data)
         try:
@@ -65,13 +64,13 @@ def plan_of(study: Study, workdir: Path, load: Loader) -> Plan:
                 job.experiment.pretrain, job.pretraining, corpus.source, load_once
             )
             task = Task(str(cell), job.experiment.completed_by(corpus), corpus, source)
-            plan.folders[cell] = path = _folder_of(job, task, workdir / RUNS)
+            work.folders[cell] = path = _folder_of(job, task, workdir / RUNS)
         except InputError as error:
             raise InputError(f"{study.path}: {where}: {error}") from None
-        if path not in plan.tasks or plan.tasks[path].experiment.seeds < task.experiment.seeds:
-            plan.tasks[path] = task
-    _keep_what_is_begun(plan)
-    return plan
+        if path not in work.tasks or work.tasks[path].experiment.seeds < task.experiment.seeds:
+            work.tasks[path] = task
+    _keep_what_is_begun(work)
+    return work
 
 
 def _folder_of(job: Job, task: Task, runs: Path) -> Path:
@@ -88,91 +87,68 @@ def _folder_of(job: Job, task: Task, runs: Path) -> Path:
     code = digest(as_json([job.model, flags, settings, data_identity(task.corpus), origin]))[:8]
     size = "" if experiment.train_trials is None else f"-{experiment.train_trials}-trials"
     name = file_name(f"{experiment.name}-{data_name(task.corpus.name, task.corpus.source)}{size}")
-    return min(runs.glob(f"*-{code}"), default=runs / f"{name}-{code}")
+    # Each version of a user's own code has a folder, so an edit trains anew and undoing it costs nothing.
+    versions = [*sorted(runs.glob(f"*-{code}")), *sorted(runs.glob(f"*-{code}-edit-*"))]
+    unused = (runs / f"{name}-{code}{f'-edit-{number}' * bool(number)}" for number in count(len(versions)))
+    same = (path for path in versions if _has_same_code(path, experiment))
+    return next(chain(same, (path for path in unused if not path.exists())))
 
 
-def _keep_what_is_begun(plan: Plan) -> None:
+def _has_same_code(path: Path, experiment: Experiment) -> bool:
+    if members := experiment.members():
+        return all(_has_same_code(path / MEMBERS / name, member) for name, member in members.items())
+    if not isinstance(experiment.model, str) and claiming.is_begun(path):
+        try:
+            Run(path).require_same_model(resuming.as_begun(experiment, path).method(), Run(path).layout)
+        except InputError:
+            return False
+    return True
+
+
+def _keep_what_is_begun(work: Work) -> None:
     """A folder keeps its seeds and its release's defaults. New points of its curve take those too."""
     kept: dict[tuple[str, str], Mapping[str, Any]] = {}
-    begun = {path for path in plan.tasks if Run(path).exists}
-    for cell, path in sorted(plan.folders.items(), key=lambda item: item[1] not in begun):
-        experiment = plan.tasks[path].experiment
+    begun = {path for path in work.tasks if Run(path).exists}
+    for cell, path in sorted(work.folders.items(), key=lambda item: item[1] not in begun):
+        experiment = work.tasks[path].experiment
         if path in begun:
             seeds = max(experiment.seeds, Run(path).settings["experiment"]["seeds"])
             experiment = resuming.as_begun(replace(experiment, seeds=seeds), path)
             kept.setdefault(cell[:2], experiment.kept)
         else:
             experiment = replace(experiment, kept=kept.get(cell[:2], experiment.kept))
-        plan.tasks[path] = plan.tasks[path]._replace(experiment=experiment)
+        work.tasks[path] = work.tasks[path]._replace(experiment=experiment)
 
 
-def cohorts_of(tasks: Mapping[Path, Task]) -> list[dict[Path, Task]]:
-    """The tasks, in groups that share their trials and programs."""
-    groups: dict[Any, dict[Path, Task]] = {}
+def planned(tasks: Mapping[Path, Task], workspace: Workspace) -> tuple[dict[Path, Plan], dict[Path, str]]:
+    """Cuts the trials and traces the models. Returns each sound task's plan, and why the others fail."""
+    planner, plans, failures = Planner(workspace), {}, {}
     for path, task in tasks.items():
-        source = task.source if isinstance(task.source, Run) else id(task.source)
-        groups.setdefault((id(task.corpus), source, shared_part(task.experiment)), {})[path] = task
-    return list(groups.values())
-
-
-def check(tasks: Mapping[Path, Task], workspace: Workspace) -> tuple[dict[Path, int], dict[Path, str]]:
-    """Cuts the trials and traces the models. Returns each sound task's lanes, and why the others fail."""
-    lanes: dict[Path, int] = {}
-
-    def count(group: Mapping[Path, Task]) -> None:
-        lanes.update({path: len(own) for path, own in _cohort(group, workspace).lanes.items()})
-
-    failures = {path: why for group in cohorts_of(tasks) for path, why in _attempt(count, group).items()}
-    return lanes, failures
-
-
-def train(tasks: Mapping[Path, Task], workspace: Workspace) -> dict[Path, str]:
-    """Trains or resumes the tasks. Returns why some have failed; the others are finished."""
-    failures, groups = {}, cohorts_of(tasks)
-
-    def run(group: Mapping[Path, Task]) -> None:
-        cohort = _cohort(group, workspace)
         try:
-            cohort.train()
-        except Exception as error:
-            if jax.process_count() > 1:  # the processes are no longer in step
-                raise _Fatal from error
-            raise
-        for path in (path for path in group if not cohort.has_scores(path)):
-            failures.update(_attempt(lambda one: cohort.scores(*one), {path: group[path]}))
-
-    with processes.failing_together():
-        for number, group in enumerate(groups, 1):
-            others = f", and {counted(len(group) - 1, 'more run')}" * (len(group) > 1)
-            workspace.say(f"Part {number} of {len(groups)}: {next(iter(group.values())).title}{others}")
-            failures |= _attempt(run, group)
-            for path in (path for path in group if path in failures):
-                workspace.say(f"Failed: {group[path].title}: {failures[path]}")
-    return failures
+            plans[path] = planner.plan(task.experiment, task.corpus, path, task.source)
+        except Exception as error:  # a user's own model can raise anything
+            failures[path] = _reason(error)
+    return plans, failures
 
 
-class _Fatal(Exception):
-    """Its cause ends the whole study."""
+@processes.failing_together()
+def train(tasks: Mapping[Path, Task], plans: Mapping[Path, Plan], workspace: Workspace) -> dict[Path, str]:
+    """Trains or resumes the tasks that have a plan. Returns why some have failed; the others are finished."""
+    errors = carry_out(list(plans.values()), Executor(workspace), goes_on=True)
+    for path, plan in plans.items():
+        try:
+            if path not in errors and not scoring.has_scores(plan, workspace):
+                scoring.scores(plan, workspace)  # raises, and says why the lanes failed
+        except InputError as error:
+            errors[path] = error
+    for path, error in errors.items():
+        workspace.say(f"Failed: {tasks[path].title}: {_reason(error)}")
+    return {path: _reason(error) for path, error in errors.items()}
 
 
-def _attempt(action: Callable[[Mapping[Path, Task]], Any], group: Mapping[Path, Task]) -> dict[Path, str]:
-    """Why `action` fails, by folder. If it fails for a group, each task is tried alone."""
-    try:
-        action(group)
-    except _Fatal as fatal:
-        raise fatal.__cause__ or fatal from None
-    except Exception as error:  # a user's own model can raise anything
-        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    else:
-        return {}
-    if len(group) == 1:
-        return dict.fromkeys(group, " ".join(reason.split())[:600])
-    return {path: why for path, task in group.items() for why in _attempt(action, {path: task}).values()}
-
-
-def _cohort(group: Mapping[Path, Task], workspace: Workspace) -> Cohort:
-    first, experiments = next(iter(group.values())), {path: task.experiment for path, task in group.items()}
-    return Cohort(experiments, first.corpus, replace(workspace, clock=Clock()), first.source)
+def _reason(error: Exception) -> str:
+    reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return " ".join(reason.split())[:600]
 
 
 @dataclass(frozen=True)
@@ -196,10 +172,10 @@ class _FirstSeeds(Run):
         return Predictions(*(column[rows.seeds < self.seeds] for column in rows))
 
 
-def outcomes_of(study: Study, plan: Plan, failures: Mapping[Path, str]) -> dict[Cell, Outcome]:
+def outcomes_of(study: Study, work: Work, failures: Mapping[Path, str]) -> dict[Cell, Outcome]:
     outcomes = {}
     for cell, job in study.jobs.items():
-        run, seeds = Run(plan.folders[cell]), job.experiment.seeds
+        run, seeds = Run(work.folders[cell]), job.experiment.seeds
         if run.path in failures:
             outcomes[cell] = Outcome(None, {"FAILED": failures[run.path]})
         elif not run.is_complete or run.results["seeds"] < seeds:
@@ -213,10 +189,10 @@ def outcomes_of(study: Study, plan: Plan, failures: Mapping[Path, str]) -> dict[
     return outcomes
 
 
-def same_people(plan: Plan) -> list[list[str]]:
+def same_people(work: Work) -> list[list[str]]:
     """The names of the data, in groups that come from one dataset or share a recording."""
     groups: list[tuple[list[str], set[str]]] = []
-    for name, corpus in {cell.data: plan.tasks[path].corpus for cell, path in plan.folders.items()}.items():
+    for name, corpus in {cell.data: work.tasks[path].corpus for cell, path in work.folders.items()}.items():
         place = corpus.source["data_dir"] if corpus.name == "recordings" else corpus.name
         names, signs = [name], {place, *corpus.signal_checksums.values()}
         for group in [group for group in groups if group[1] & signs]:

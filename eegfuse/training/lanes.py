@@ -41,7 +41,9 @@ class Lane:
         subjects = trials.subjects[train]
         several = len(set(subjects)) > 1
         names = subjects if several else trials.sessions[train] + "/" + trials.runs[train]
-        latest_first = list(dict.fromkeys(trials.sessions[train]))[::-1]
+        # In the order of recording, whatever that of `train`.
+        recorded = trials.sessions[np.isin(trials.subjects, subjects[:1])].tolist()
+        latest_first = [name for name in dict.fromkeys(recorded) if name in trials.sessions[train]][::-1]
         ages = None if several else np.array([latest_first.index(name) for name in trials.sessions[train]])
         groups = np.unique(names, return_inverse=True)[1]
         numbers = {name: number for number, name in enumerate(trials.subject_names)}

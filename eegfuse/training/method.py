@@ -35,6 +35,8 @@ _OF_TRAINING = (
     "patience", "validation_fraction", "recombine", "segments", "mirror", "shift", "channel_dropout", "mixup",
     "label_smoothing", "lowering", "dtype", "fine_tuning",
 )  # fmt: skip
+# Those that change the values of the trials, and nothing else.
+_OF_FILTERS = ("highpass", "lowpass", "notch", "filter_order", "moving_standardisation", "causal", "repair")
 
 
 class Summariser(Protocol):
@@ -375,11 +377,14 @@ class Method:
         return replace(self, **capped)
 
     def static(self) -> Self:
-        """Equal for methods that differ in traced settings only, and so share their compiled programs."""
+        """Equal for methods that differ only in traced settings or filters, and so share their programs."""
         placeholders: dict[str, Any] = {
             name: 0.5 if isinstance(mark, Switch) and getattr(self, name) else float(mark)
             for name, mark in self.traced_defaults().items()
         }
+        # Features may depend on the filters, and so may anything in a user's own subclass.
+        if type(self).transform is Method.transform and type(self).__module__.startswith("eegfuse."):
+            placeholders |= {name: getattr(Method, name) for name in _OF_FILTERS}
         return self.changed(placeholders | {"random_stream": 0})
 
 

@@ -11,9 +11,9 @@ from eegfuse.models.base import Variables
 def transfer(source: Variables, source_layout: Layout, fresh: Variables, layout: Layout) -> Variables:
     """`fresh` with the source's weights and batch statistics.
 
-    Spatial weights follow their channel's name, and start from zero for a channel that the source lacks.
-    Class layers stay fresh unless the classes are the same. Fitted variables stay fresh, and so does a
-    fusion's head unless the source has the same joining layer ahead of it.
+    Spatial weights follow their channel's name. They start from zero for a channel that the source lacks, and
+    stay fresh if it lacks them all. Class layers stay fresh unless the classes are the same, in any order.
+    Fitted variables stay fresh, and so does a fusion's head unless the source has the same joining layer.
     """
     old, new = flatten_dict(source), flatten_dict(fresh)
     rejoined = ("joining" in source.get("params", ())) != ("joining" in fresh.get("params", ()))
@@ -22,12 +22,18 @@ def transfer(source: Variables, source_layout: Layout, fresh: Variables, layout:
             continue
         value = old.get(path)
         if value is not None and path[-1].startswith("spatial"):
+            if not set(source_layout.channels) & set(layout.channels):
+                continue
             value = _by_channel(value, source_layout.channels, layout.channels)
         fits = value is not None and value.shape == initial.shape
         if value is not None and _differs_by_classes(value.shape, initial.shape, source_layout, layout):
             continue
-        if "classifier" in path and not (fits and source_layout.classes == layout.classes):
+        if "classifier" in path and not (fits and set(source_layout.classes) == set(layout.classes)):
             continue
+        if "classifier" in path and source_layout.classes != layout.classes:
+            if value.shape[-1:] != (layout.n_classes,):
+                continue
+            value = value[..., [source_layout.classes.index(name) for name in layout.classes]]
         if not fits:
             found = "none" if value is None else value.shape
             raise InputError(

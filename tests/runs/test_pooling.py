@@ -15,8 +15,9 @@ from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of, prepar
 from eegfuse.evaluation.protocols import GIVEN, PROTOCOLS, GivenFolds
 from eegfuse.methods.registry import create
 from eegfuse.runs import checkpoints
+from eegfuse.runs.planning import Planner
 from eegfuse.runs.pooling import pooled_lane, pools
-from eegfuse.runs.train import Cohort, Workspace, train
+from eegfuse.runs.train import Workspace, train
 from tests.toys import CHANNELS, CLASSES, SFREQ, corpus_of, recording, recordings_of
 
 pytestmark = pytest.mark.usefixtures("toy_methods")
@@ -48,17 +49,16 @@ def experiment_of(protocol, **fields):
 )
 def test_no_trial_that_a_lane_scores_is_in_its_pool(protocol, selection, model, tmp_path):
     experiment = experiment_of(protocol, model=model, selection=selection)
-    cohort = Cohort({tmp_path: experiment}, WITH_RUNS, Workspace(), WITH_RUNS)
-    plan, subjects = cohort._pretraining, cohort.data.trials.subjects
-    by_folder = {folder: lane for lane, folder in plan.folders.items()}
-    for lane in cohort.lanes[tmp_path]:
-        pool = by_folder[plan.starts[lane]]
+    plan = Planner(Workspace()).plan(experiment, WITH_RUNS, tmp_path, WITH_RUNS)
+    subjects = plan.trials.outline.trials.subjects
+    for fit in plan.fits:
+        lane, pool = fit.lane, fit.earlier.lane
         assert not set(pool.train) & set(lane.test)
         of_its_subjects = set(pool.train[np.isin(subjects[pool.train], subjects[lane.test])])
         assert of_its_subjects <= (set(lane.train) if model == "tiny" else set())
         assert model != "tiny" or set(lane.train) <= set(pool.train)
     if model == "tiny" and protocol in N_POOLS:
-        assert len(by_folder) == N_POOLS[protocol]
+        assert len({fit.earlier for fit in plan.fits}) == N_POOLS[protocol]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -113,12 +113,13 @@ def test_other_test_sessions_leave_every_model_as_it_was_and_fine_tuning_moves_i
 
 def test_a_pool_has_the_shuffled_labels_and_all_folds_whichever_are_trained(tmp_path):
     experiment = replace(POOLED, shuffle_labels=True)
-    whole = Cohort({tmp_path: experiment}, CORPUS, Workspace(), CORPUS)
-    ((pool, _),), lanes = whole._pretraining.folders.items(), list(whole.lanes[tmp_path])
+    whole = Planner(Workspace()).plan(experiment, CORPUS, tmp_path, CORPUS)
+    (pool,), lanes = {fit.earlier.lane for fit in whole.fits}, whole.lanes
     np.testing.assert_array_equal(pool.labels, np.concatenate([lane.labels for lane in lanes]))
-    assert (pool.labels != whole.data.trials.labels[pool.train]).any()
-    one = Cohort({tmp_path: replace(experiment, only_folds=(lanes[0].fold,))}, CORPUS, Workspace(), CORPUS)
-    np.testing.assert_array_equal(next(iter(one._pretraining.folders)).train, pool.train)
+    assert (pool.labels != whole.trials.outline.trials.labels[pool.train]).any()
+    only_one = replace(experiment, only_folds=(lanes[0].fold,))
+    (one,) = Planner(Workspace()).plan(only_one, CORPUS, tmp_path, CORPUS).fits
+    np.testing.assert_array_equal(one.earlier.lane.train, pool.train)
 
 
 @pytest.mark.parametrize(
@@ -140,4 +141,4 @@ def test_what_cannot_be_pooled_is_refused(tmp_path):
     with pytest.raises(InputError, match="together"):
         eegfuse.train(np.ones((4, 3, 100)), [0, 1, 0, 1], sfreq=SFREQ, model="tiny", pretrain="pooled")
     with pytest.warns(UserWarning, match="fine_tuning does nothing"):
-        Cohort({tmp_path: Experiment("tiny", {"fine_tuning": 0.7})}, CORPUS, Workspace())
+        Planner(Workspace()).plan(Experiment("tiny", {"fine_tuning": 0.7}), CORPUS, tmp_path)

@@ -16,7 +16,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.runs import checkpoints, results
 from eegfuse.runs.folder import Run, default_workdir
-from eegfuse.runs.train import Cohort, Workspace, train
+from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime.placement import Execution
 from tests.toys import CLASSES, contents, corpus_of, recordings_of
 
@@ -110,8 +110,6 @@ def test_a_folder_of_other_things_and_a_file_are_refused(tmp_path):
 def test_a_refused_experiment_leaves_no_folder(tmp_path):
     with pytest.raises(InputError, match="--folds"):
         train(replace(STAGED, folds=3), CORPUS, tmp_path / "run", Workspace())
-    with pytest.raises(InputError, match="may differ in"):
-        Cohort({tmp_path / "a": STAGED, tmp_path / "b": replace(STAGED, band=(8, 30))}, CORPUS, Workspace())
     assert not any(tmp_path.iterdir())
 
 

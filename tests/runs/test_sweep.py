@@ -14,12 +14,11 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.hardware import tuning
 from eegfuse.methods.registry import METHODS
-from eegfuse.runs import checkpoints, ranking
-from eegfuse.runs import train as training
+from eegfuse.runs import checkpoints, executor, ranking, scoring
 from eegfuse.runs.folder import Run
 from eegfuse.runs.points import points
 from eegfuse.runs.sweep import rounds, sweep
-from eegfuse.runs.train import Cohort, Workspace, train
+from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime.placement import Execution
 from tests.toys import CHANNELS, CLASSES, contents, corpus_of, recordings_of
 
@@ -52,13 +51,13 @@ def scores_of(record):
 @pytest.fixture
 def trained(monkeypatch):
     """The method, `until` and number of unfinished lanes of each call to the engine."""
-    calls, train_into = [], training.train_into
+    calls, train_into = [], executor.train_into
 
     def spy(store, method, layout, inputs, lanes, execution, *rest, **options):
         calls.append((method, options["until"], sum(not store.is_finished(lane) for lane in lanes)))
         train_into(store, method, layout, inputs, lanes, execution, *rest, **options)
 
-    monkeypatch.setattr(training, "train_into", spy)
+    monkeypatch.setattr(executor, "train_into", spy)
     return calls
 
 
@@ -195,7 +194,7 @@ def test_halving_resumes_exactly_from_disk_and_refuses_other_points(halved, tmp_
         swept(tmp_path, count=10, halving=True, **RANGES)
     assert [(until, lanes) for _, until, lanes in trained] == [(1 / 16, 20), (1 / 4, 8)]
     record = swept(tmp_path, count=10, halving=True, **RANGES)
-    assert trained[2][2] == 0 < trained[3][2] < 8
+    assert trained[2][1] == 1 / 4 and 0 < trained[2][2] < 8
     assert (scores_of(record), record["subjects"]) == (scores_of(halved), halved["subjects"])
     write_report(ranking.runs_in(tmp_path), tmp_path / "report.html")
     assert f"tested once, scores {record['accuracy']:.1%}" in (tmp_path / "report.html").read_text("utf-8")
@@ -277,15 +276,15 @@ def test_a_models_key_holds_no_address_that_another_process_would_not_share(name
 
 
 def test_halving_gives_the_place_of_a_point_that_diverges_later_to_the_next(monkeypatch):
-    finished, survivors = Cohort.finished, []
+    finished, survivors = scoring.finished, []
 
-    def with_a_late_failure(cohort, path, until=1.0):
-        lanes = finished(cohort, path, until)
+    def with_a_late_failure(plan, workspace, until=1.0):
+        lanes, path = finished(plan, workspace, until), plan.path
         survivors.extend([path] if until == 1 and lanes else [])
         diverges = until == 1 and [path] == survivors[:1]
         return [x._replace(result=x.result._replace(failure="NaN")) if diverges else x for x in lanes]
 
-    monkeypatch.setattr(Cohort, "finished", with_a_late_failure)
+    monkeypatch.setattr(scoring, "finished", with_a_late_failure)
     points = [Experiment("tiny", {"learning_rate": rate}) for rate in (1e-6, 0.1, 0.01)]
     record = sweep(points, corpus_of(recordings_of((60,))), None, Workspace(memory={}), halving=True).record
     rounds_of = {x["folder"]: x["folds"]["subject 1"] for x in record["points"]}

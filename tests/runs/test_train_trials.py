@@ -10,8 +10,10 @@ import eegfuse
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.runs import checkpoints
+from eegfuse.runs.executor import Executor
 from eegfuse.runs.folder import Run
-from eegfuse.runs.train import Cohort, Workspace, train
+from eegfuse.runs.planning import Planner
+from eegfuse.runs.train import Workspace, carry_out, train
 from tests.toys import contents, corpus_of, recordings_of
 
 pytestmark = pytest.mark.usefixtures("toy_methods")
@@ -25,7 +27,9 @@ PRETRAINED = Experiment("tiny", pretrain="others")
 def sizes(toy_methods, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sizes")
     experiments = {folder / str(size): replace(PRETRAINED, train_trials=size) for size in (0, 8, 16, None)}
-    Cohort(experiments, CORPUS, Workspace(), CORPUS).train()
+    planner = Planner(Workspace())
+    plans = [planner.plan(experiment, CORPUS, path, CORPUS) for path, experiment in experiments.items()]
+    carry_out(plans, Executor(planner.workspace))
     return {each.train_trials: Run(path) for path, each in experiments.items()}
 
 

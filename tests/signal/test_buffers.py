@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from eegfuse.decoding import arrays
-from eegfuse.evaluation.trial_cache import cached_trials, remembering
+from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.signal.alignment import align
 from eegfuse.signal.preprocessing import Preprocessing
 from tests.toys import CHANNELS, corpus_of, recordings_of
@@ -30,7 +30,8 @@ def test_cut_and_cached_trials_are_equal_and_shareable(tmp_path):
 @pytest.mark.parametrize("past_only", [False, True])
 def test_alignment_overwrites_only_trials_that_nobody_keeps(past_only):
     corpus = corpus_of(recordings_of([6, 8]))
-    own, kept = cached_trials(corpus, WANTED, None), cached_trials(remembering(corpus, None), WANTED, None)
+    own, kept = cached_trials(corpus, WANTED, None), cached_trials(corpus, WANTED, None)
+    kept.signal.flags.writeable = False
     before = own.signal.copy()
     in_place, copied = (align(trials, past_only, overwrite=True)[0].signal for trials in (own, kept))
     assert in_place is own.signal and is_shareable(copied)

@@ -245,12 +245,12 @@ def test_a_killed_study_says_what_is_left_and_two_processes_end_it_with_the_same
 def test_sizes_and_traced_settings_are_lanes_of_one_program(found, folder, monkeypatch, tmp_path):
     sizes = []
     monkeypatch.setattr(
-        running.Cohort, "train", lambda self: sizes.append(len(self.experiments)) or sys.exit()
+        running.Executor, "run", lambda self, batch, *_: sizes.append(len(batch.fits)) or sys.exit()
     )
     with pytest.raises(SystemExit):
         text = f"{DATA}[methods]\ntiny = {{}}\nslow = {{ model = 'tiny', set.dropout = 0 }}\n"
         eegfuse.study(write(folder, f"{text}[curves]\ntrain_trials = [8, 16]"), tmp_path)
-    assert sizes == [6]
+    assert sizes == [6 * 2]  # runs, and their subjects
 
 
 class MadeUp:

@@ -1,0 +1,129 @@
+"""From a plan and its outcomes to scores, with all that qualifies them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eegfuse.evaluation.experiment import labels_of
+from eegfuse.evaluation.protocols import Fold
+from eegfuse.evaluation.repeats import repeats
+from eegfuse.runs import checks, claiming, results
+from eegfuse.runs.folder import Run
+from eegfuse.runs.planning import Plan
+from eegfuse.runs.results import Finished, Scores
+from eegfuse.runs.trial_sets import TrialSet
+from eegfuse.runs.workspace import Workspace
+
+_COMPARED_CHANNELS = 6  # more than the search for repeats reads
+
+
+def finished(plan: Plan, workspace: Workspace, until: float = 1.0) -> list[Finished]:
+    """The lanes that have come as far as `until`, as they were then."""
+    experiment, trials = plan.experiment, plan.trials.outline.trials
+    labels = [labels_of(experiment, trials, plan.folds, seed) for seed in range(experiment.seeds)]
+    return [
+        Finished(fold, fit.lane.seed, labels[fit.lane.seed], workspace.outcome(fit, until))
+        for fit, fold in plan.fits.items()
+        if workspace.is_finished(fit, until)
+    ]
+
+
+def has_scores(plan: Plan, workspace: Workspace) -> bool:
+    """Whether all of its lanes have ended, and not all have failed."""
+    has_ended = all(workspace.is_finished(fit) for fit in plan.fits)
+    return has_ended and any(not workspace.outcome(fit).failure for fit in plan.fits)
+
+
+def scores(plan: Plan, workspace: Workspace, began: Mapping[str, float] = {}) -> Scores:
+    """Those of a finished folder stand as they are, whatever today's code would make of its lanes.
+
+    `began` is the clock's reading from which the run's `seconds` count.
+    """
+    if workspace.on_disk and (run := Run(plan.path)).is_complete:
+        return Scores(run.results, run.predictions())
+    experiment, trials = plan.experiment, plan.trials.outline.trials
+    lanes, remarks = finished(plan, workspace), caveats([plan], workspace)
+    scored = results.score(experiment, plan.corpus, trials, lanes, made_by(plan, workspace), remarks)
+    seconds = {
+        phase: round(taken - began.get(phase, 0), 3) for phase, taken in workspace.clock.seconds.items()
+    }
+    return scored._replace(results=scored.results | {"seconds": seconds})
+
+
+def made_by(plan: Plan, workspace: Workspace) -> list[dict[str, Any]]:
+    return Run(plan.path).made_by if workspace.on_disk else [claiming.this_code()]
+
+
+def caveats(plans: Sequence[Plan], workspace: Workspace, *, as_one: bool = False) -> list[str]:
+    """What qualifies the score of these plans' lanes, with the findings of the cheap checks.
+
+    With `as_one` they hold different folds of one result, as a sweep's winners do.
+    """
+    texts: list[str] = []
+    reported: dict[TrialSet, list[Plan]] = {}
+    members: dict[str, list[Plan]] = {}
+    for plan in plans:
+        experiment = replace(plan.experiment, only_folds=None) if as_one else plan.experiment
+        for name in experiment.members():
+            members.setdefault(name, []).append(plan.members[name])
+        if plan.members:
+            texts += plan.notes
+            continue
+        sound = _sound([plan], workspace)
+        has_stages = any(lane.result.histories for lane in sound)
+        texts += [*results.caveats(experiment, plan.corpus, has_stages), *plan.notes, *plan.corpus.caveats]
+        if sound and not (experiment.selection or experiment.shuffle_labels or experiment.only_folds):
+            reported.setdefault(plan.trials, []).append(plan)
+    for trials, alike in reported.items():
+        experiment = replace(alike[0].experiment, only_folds=None)  # it only words the advice
+        texts += checks.warnings_of(
+            experiment, alike[0].corpus, trials.load().trials, _sound(alike, workspace)
+        )
+        texts += _inherited_repeats(alike)
+    for name, parts in members.items():
+        guessing = results.guessing(_sound(parts, workspace))
+        texts += caveats(parts, workspace, as_one=as_one)
+        texts += [
+            f"{name}: {x}" for x in results.lane_remarks({"failed_lanes": [], "guessing_lanes": guessing})
+        ]
+    return list(dict.fromkeys(texts))
+
+
+def _sound(plans: Sequence[Plan], workspace: Workspace) -> list[Finished]:
+    return [lane for plan in plans for lane in finished(plan, workspace) if not lane.result.failure]
+
+
+def _inherited_repeats(plans: Sequence[Plan]) -> Iterator[str]:
+    """Test trials that repeat one which their lane was pretrained on. The plans share their trials."""
+    by_source: dict[TrialSet, dict[str, tuple[Fold, np.ndarray]]] = {}
+    for fit, fold in (item for plan in plans for item in plan.fits.items()):
+        earlier = fit.earlier
+        while earlier:
+            by_source.setdefault(earlier.trials, {})[f"{earlier.title} {fold.name}"] = (
+                fold,
+                earlier.lane.train,
+            )
+            earlier = earlier.earlier
+    for source, pairs in by_source.items():
+        ours, theirs = plans[0].trials.load().trials, source.load().trials
+        if source is plans[0].trials:
+            signal, first = ours.signal, 0
+            folds = [
+                Fold(x.name, np.setdiff1d(rows, [*x.train, *x.test]), x.test) for x, rows in pairs.values()
+            ]
+        else:
+            names = theirs.channels[:: -(-len(theirs.channels) // _COMPARED_CHANNELS)]
+            parts = [trials.signal[:, [trials.channels.index(x) for x in names]] for trials in (ours, theirs)]
+            signal, first = np.concatenate(parts), len(ours)
+            folds = [Fold(fold.name, first + rows, fold.test) for fold, rows in pairs.values()]
+        if any(len(fold.train) for fold in folds) and (found := repeats(signal, ours.sfreq, folds)):
+            test, seen = min(found.items())
+            n_test = len(np.unique(np.concatenate([fold.test for fold in folds])))
+            yield (
+                f"LEAK: at least {len(found)} of the {n_test} test trials repeat or overlap a trial of the "
+                f"pretraining, so the score may be far too high. For example, trial {ours.numbers[test]} of "
+                f"{ours.place(test)} shares its signal with trial {theirs.numbers[seen - first]} of "
+                f"{theirs.place(seen - first)}. Remove the copies of a recording."
+            )
