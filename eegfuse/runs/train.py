@@ -14,7 +14,6 @@ from eegfuse.evaluation import caches
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.own import OWN
 from eegfuse.runs import claiming, folder, pretraining, results, resuming, scoring
-from eegfuse.runs.batches import Batch
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.folder import Run
@@ -104,20 +103,25 @@ class _Sitting:
             if self._only is None and any(map(self._workspace.is_begun, fits)):
                 count = sum(self._workspace.is_finished(fit, self._until) for fit in fits)
                 self._workspace.say(f"Resuming: {count} of {len(fits)} lanes are finished.")
-        owners = {part.path: plan for plan in self.unfinished for part in plan.with_members()}
-        by_batch = [self._owners(batch, owners) for batch in batches]
-        last_batch = {plan: number for number, plans in enumerate(by_batch) for plan in plans}
+        wholes = {part.path: plan for plan in self.unfinished for part in plan.with_members()}
+        written = [sorted({path.parents[1] for path in batch.folders}) for batch in batches]  # run folders
+        last_batch = {path: number for number, paths in enumerate(written) for path in paths}
+        last_of_whole = {wholes[path]: number for number, paths in enumerate(written) for path in paths}
         try:
-            for plan in [plan for plan in self.unfinished if plan not in last_batch]:
+            for plan in [plan for plan in self.unfinished if plan not in last_of_whole]:
                 self._claim(plan)
                 self._finish(plan)
-            for number, (batch, plans) in enumerate(zip(batches, by_batch, strict=True)):
+            for number, (batch, paths) in enumerate(zip(batches, written, strict=True)):
+                plans = list(dict.fromkeys(wholes[path] for path in paths))
                 for plan in plans:
                     self._claim(plan)
                 self.at_work = plans
                 self._executor.run(batch, batches[number + 1 :])
-                for plan in (plan for plan in plans if last_batch[plan] == number):
-                    self._finish(plan)
+                for plan in plans:
+                    if last_of_whole[plan] == number:
+                        self._finish(plan)
+                    elif ended := [x for x in plan.members.values() if last_batch.get(x.path) == number]:
+                        self._write_results(plan, ended)
         finally:
             compiling.drop_guesses()
             for locks in self._locks.values():
@@ -127,10 +131,6 @@ class _Sitting:
         """`whole` is the fusion that the plan is a member of."""
         path = (whole or plan).path
         return [fit for fit in plan.fits if self._only is None or (path, fit.lane.fold) in self._only]
-
-    @staticmethod
-    def _owners(batch: Batch, owners: dict[Path, Plan]) -> list[Plan]:
-        return list(dict.fromkeys(owners[path.parents[1]] for path in sorted(batch.folders)))
 
     def _claim(self, whole: Plan) -> None:
         workspace, self.at_work = self._workspace, [whole]
@@ -149,12 +149,15 @@ class _Sitting:
             for plan in () if workspace.writes else whole.with_members():
                 _require_shared(plan)
 
-    def _finish(self, whole: Plan) -> None:
+    def _write_results(self, whole: Plan, parts: Sequence[Plan]) -> None:
         workspace, self.at_work = self._workspace, [whole]
         with processes.in_step():
-            for plan in (*whole.members.values(), whole) if workspace.writes and self._until == 1 else ():
+            for plan in parts if workspace.writes and self._until == 1 else ():
                 if not Run(plan.path).is_complete and scoring.has_scores(plan, workspace):
                     results.write(plan.path, scoring.scores(plan, workspace, self._began[whole]))
+
+    def _finish(self, whole: Plan) -> None:
+        self._write_results(whole, [*whole.members.values(), whole])
         self._locks.pop(whole, ExitStack()).close()
         del self.unfinished[whole]
 
