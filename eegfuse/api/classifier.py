@@ -1,6 +1,7 @@
 """Any method as a scikit-learn classifier."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from eegfuse.api.fitting import train
 from eegfuse.api.preparation import DEFAULT_MODEL
-from eegfuse.decoding.arrays import is_epochs
-from eegfuse.decoding.decoder import Probabilities
+from eegfuse.decoding.arrays import is_epochs, labels_of
+from eegfuse.decoding.decoder import Decoder, Probabilities
+from eegfuse.errors import InputError
+from eegfuse.training.augmentation import Mirror
 from eegfuse.training.method import Method
 
 _SETTING = "settings__"
@@ -24,12 +27,14 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
         model: a method's name, or a model of your own as for `train`.
         sfreq: an array's rate in Hz.
         channels: an array's electrode names.
+        classes: names for numbered labels, which mirroring needs: `["left", "right"]` in the order of the
+            sorted labels, or `{769: "left", 770: "right"}`. Predictions are still the labels given.
         tmin: the time of the first sample in seconds from the cue, for an array or for MOABB's `Epochs`.
         picks: the electrodes to use, by name or by set.
         window: a trial's start and end in seconds from the cue.
         band: a band-pass in Hz, ahead of the method's own filters.
         align: whiten the trials of each call as one session. With `"past"` they must be in time order.
-        epochs: a cap on every stage.
+        epochs: a cap on every stage. To raise the number, or to search it, use `settings__epochs`.
         settings: the method's settings. A search reaches one as `settings__NAME`.
         random_state: the seed.
 
@@ -45,6 +50,8 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
     """
 
     cue_ = 0.0  # the time of the cue in the Epochs that it was fitted on
+    classes: Sequence[str] | Mapping[Any, str] | None = None  # for pickles of releases without it
+    _columns: Any = slice(None)  # where the decoder has each of `classes_`
 
     def __init__(
         self,
@@ -52,6 +59,7 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
         *,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
+        classes: Sequence[str] | Mapping[Any, str] | None = None,
         tmin: float = 0.0,
         picks: Sequence[str] | str = "all",
         window: tuple[float, float] | None = None,
@@ -64,6 +72,7 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
         self.model = model
         self.sfreq = sfreq
         self.channels = channels
+        self.classes = classes
         self.tmin = tmin
         self.picks = picks
         self.window = window
@@ -88,19 +97,28 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         self.cue_ = self._cue_of(X)
-        self.decoder_ = train(self._from_cue(X), y, seed=int(seed), **options)
-        self.classes_ = np.array(self.decoder_.classes)
+        trials, naming = self._from_cue(X), options.pop("classes")
+        if naming is None:
+            self.decoder_ = train(trials, y, seed=int(seed), **options)
+            self.classes_, self._columns = np.array(self.decoder_.classes), slice(None)
+        else:
+            labels, ids = labels_of(trials, y)
+            names = _names_of(labels.tolist(), naming)
+            self.decoder_ = train(trials, np.array(names)[ids], seed=int(seed), **options)
+            self.classes_, self._columns = labels, [self.decoder_.classes.index(name) for name in names]
+        for text in _without_effect(self.decoder_, self.epochs):
+            warnings.warn(text, stacklevel=2)
         return self
 
     def predict_proba(self, X: Any) -> Probabilities:
         """Each trial's probability for each of `classes_`."""
         check_is_fitted(self)
-        return self.decoder_.predict_proba(self._from_cue(X))
+        return self.decoder_.predict_proba(self._from_cue(X))[:, self._columns]
 
     def predict(self, X: Any) -> np.ndarray:
         """The class of each trial."""
-        check_is_fitted(self)
-        return self.decoder_.predict(self._from_cue(X))
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -118,6 +136,41 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
     def _from_cue(self, trials: Any) -> Any:
         joined = _joined(trials)
         return joined.copy().load_data().shift_time(-self.cue_) if self.cue_ and _of_moabb(trials) else joined
+
+
+def _names_of(labels: list[Any], naming: Sequence[str] | Mapping[Any, str]) -> list[str]:
+    """A list longer than the labels is looked up by them, since a fold may lack a class."""
+    if not isinstance(naming, Mapping):
+        listed = np.atleast_1d(np.asarray(naming)).tolist()
+        naming = dict(zip(labels, listed, strict=True) if len(listed) == len(labels) else enumerate(listed))
+    names = [str(naming[label]) for label in labels if label in naming]
+    if len(set(names)) < len(labels):
+        raise InputError(
+            f"classes must give another name to each of the labels {', '.join(map(str, labels))}. "
+            "A list names them in that order, which still holds where scikit-learn numbers them from 0."
+        )
+    return names
+
+
+def _without_effect(decoder: Decoder, epochs: int | None) -> Iterator[str]:
+    """Warnings of what was asked for, or is on by default, and has not happened."""
+    are_numbered = all(name.lstrip("-").replace(".", "").isdigit() for name in decoder.layout.classes)
+    if are_numbered and any(
+        member.method.mirror and Mirror.if_paired(member.channels, ("left", "right"))
+        for member in decoder.members
+    ):
+        yield (
+            "The labels are numbers, as VotingClassifier, cross_val_predict and MOABB make them, so left and "
+            "right are not mirrored, which can cost accuracy. Name them in the order of the sorted labels, "
+            'as in classes=["left", "right"], or give settings={"mirror": False}.'
+        )
+    stages = [stage for member in decoder.members for stage in member.method.stages(member.layout)]
+    if epochs and epochs > (longest := max((stage.stop.epochs for stage in stages), default=0)):
+        yield f"epochs={epochs} does nothing: " + (
+            f"it is a cap, and no stage has more than {longest}. To raise that, use settings__epochs."
+            if stages
+            else "this model is not trained in epochs."
+        )
 
 
 def _of_moabb(trials: Any) -> Any:

@@ -1,13 +1,7 @@
 """A scikit-learn estimator of (trials, channels, samples) as a method."""
 
-import hashlib
-import inspect
-import sys
-import sysconfig
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from functools import partial
-from types import CodeType, FunctionType
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +11,7 @@ from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.methods.arguments import Argument, OwnMethod, argument, is_plain
 from eegfuse.models.base import Model
+from eegfuse.training import python_code
 from eegfuse.training.method import Inputs, Labels
 from eegfuse.training.stage import Stage
 
@@ -24,6 +19,11 @@ NOT_STORED = (
     "A scikit-learn estimator's fitted state is not stored, as that would need a pickle. Fit it again with "
     "eegfuse.train, which gives a decoder in memory."
 )
+
+# An estimator without probabilities gets these odds for a trial as clear as its training trials.
+# Ones and zeros would outvote every other member of a fusion.
+_USUAL_ODDS = 4.0
+_MARGIN_TRIALS = 256  # at most so many measure how clearly that is
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -77,26 +77,27 @@ class EstimatorMethod(OwnMethod):
         return idle
 
     def computes(self, layout: Layout, trial_shape: tuple[int, ...]) -> dict[str, str]:
-        found = list(_contents(self.estimator, set()))
-        return {
-            part: hashlib.sha256(b"".join(content for kind, content in found if kind == part)).hexdigest()[
-                :16
-            ]
-            for part in ("operations", "arrays")
-        }
+        return python_code.digests_of(self.estimator)
 
     def learn(self, inputs: Inputs, labels: Labels, seed: int, n_classes: int) -> "Fitted":
         """Fits a fresh copy. A `random_state` that the user left open gets the lane's seed."""
         from sklearn.base import clone
 
+        if self.random_stream:
+            seed = int(np.random.SeedSequence([seed, self.random_stream]).generate_state(1)[0] >> 1)
         own = self.own_arguments()
         estimator = clone(self.estimator).set_params(**{own[name].keyword: x for name, x in self.arguments})
         given, dtype = estimator.get_params(), None if self.as_given else np.float64
         changes: dict[str, Any] = {key: seed for key in self._called("random_state") if given[key] is None}
         if self.class_weight == "balanced":
             changes |= dict.fromkeys(self._called("class_weight"), "balanced")
-        estimator.set_params(**changes).fit(np.asarray(inputs, dtype), labels)
-        return Fitted(estimator, np.unique(labels), n_classes, dtype)
+        inputs = np.asarray(inputs, dtype)
+        estimator.set_params(**changes).fit(inputs, labels)
+        fitted = Fitted(estimator, np.unique(labels), n_classes, dtype)
+        if hasattr(estimator, "predict_proba"):
+            return fitted
+        ranked = np.sort(fitted.scores(inputs[:: 1 + len(inputs) // _MARGIN_TRIALS]), axis=1)
+        return replace(fitted, margin=float(np.mean(ranked[:, -1] - ranked[:, -2])) or 1.0)
 
     def _called(self, name: str) -> list[str]:
         return [key for key in self.estimator.get_params() if key.rpartition("__")[2] == name]
@@ -108,59 +109,30 @@ class Fitted:
     seen: Labels  # the classes that it was fitted on
     n_classes: int
     dtype: Any
+    margin: float = 1.0  # the mean lead of the best of `scores` on training trials
 
     def __call__(self, inputs: Inputs) -> Float[np.ndarray, "trials classes"]:
         """Probabilities whose largest is always the class that `predict` names."""
         inputs = np.asarray(inputs, self.dtype)
         certain = np.eye(self.n_classes)[np.asarray(self.estimator.predict(inputs), int)]
-        if not hasattr(self.estimator, "predict_proba"):
-            return certain
         probabilities = np.zeros_like(certain)
-        probabilities[:, self.seen] = self.estimator.predict_proba(inputs)
+        if hasattr(self.estimator, "predict_proba"):
+            probabilities[:, self.seen] = self.estimator.predict_proba(inputs)
+        else:
+            scores = self.scores(inputs)
+            odds = _USUAL_ODDS ** ((scores - scores.max(axis=1, keepdims=True)) / self.margin)
+            probabilities[:, self.seen] = odds / odds.sum(axis=1, keepdims=True)
         # They can differ, as in an SVM. The predicted class is then lifted just above the others.
         differs = probabilities.astype(np.float32).argmax(axis=1) != certain.argmax(axis=1)
         lifted = np.maximum(probabilities, 1.00001 * probabilities.max(axis=1, keepdims=True) * certain)
         return np.where(differs[:, None], lifted / lifted.sum(axis=1, keepdims=True), probabilities)
 
-
-def _contents(value: Any, seen: set[int]) -> Iterator[tuple[str, bytes]]:
-    """The arrays in an estimator, the names of its parts, and the code of those that its user wrote."""
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        yield "arrays", value.tobytes()
-    elif isinstance(value, list | tuple | dict):
-        for item in value.items() if isinstance(value, dict) else value:
-            yield from _contents(item, seen)
-    elif is_plain(value):
-        yield "operations", repr(value).encode()
-    elif isinstance(value, CodeType):
-        yield "operations", value.co_code
-        yield from _contents((value.co_names, value.co_consts), seen)
-    elif isinstance(value, partial):
-        yield from _contents((value.func, value.args, value.keywords), seen)
-    elif not isinstance(value, type | FunctionType):
-        yield from _contents(type(value), seen)
-        if hasattr(value, "get_params"):
-            yield from _contents(dict(sorted(value.get_params(deep=False).items())), seen)
-    else:
-        yield "operations", value.__qualname__.encode()
-        if id(value) not in seen and not _is_installed(value):
-            seen.add(id(value))
-            yield from _contents(_inside(value), seen)
-
-
-def _inside(value: Any) -> list[Any]:
-    """A class's methods; or a function's code, and the values that it reads from outside."""
-    if isinstance(value, type):
-        return [*value.__bases__, *(each for each in vars(value).values() if isinstance(each, FunctionType))]
-    outside = inspect.getclosurevars(value)
-    read = [each for _, each in sorted({**outside.globals, **outside.nonlocals}.items())]
-    # Lists and dicts are left out, since code may fill them as it runs.
-    return [value.__code__, value.__defaults__, *(each for each in read if not isinstance(each, list | dict))]
-
-
-def _is_installed(value: Any) -> bool:
-    module = sys.modules.get(value.__module__)
-    file = getattr(module, "__file__", None)
-    if file is None:
-        return value.__module__ in sys.builtin_module_names
-    return "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
+    def scores(self, inputs: Inputs) -> Float[np.ndarray, "trials seen"]:
+        """From `decision_function` if that gives one for each class, and else 1 for the predicted class."""
+        is_pairwise = len(self.seen) > 2 and "ovo" in map(str, self.estimator.get_params().values())
+        if hasattr(self.estimator, "decision_function") and not is_pairwise:
+            scores = np.asarray(self.estimator.decision_function(inputs), float).reshape(len(inputs), -1)
+            scores = np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+            if scores.shape[1] == len(self.seen):
+                return scores
+        return 1.0 * (np.asarray(self.estimator.predict(inputs), int)[:, None] == self.seen)

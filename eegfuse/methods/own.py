@@ -1,7 +1,6 @@
 """Finding the method in what a user gives as a model."""
 
 import importlib
-import importlib.util
 import inspect
 import re
 import sys
@@ -17,6 +16,7 @@ from eegfuse.methods.estimator import EstimatorMethod
 from eegfuse.methods.flax_method import FlaxMethod
 from eegfuse.methods.fused import Fusion
 from eegfuse.methods.members import Composite
+from eegfuse.methods.model_files import run_file
 from eegfuse.methods.registry import create
 from eegfuse.training.method import Method
 
@@ -42,7 +42,7 @@ def resolve(model: Any) -> str | Method:
         if model.endswith(".py"):
             raise InputError(f"Say what to take from {model}, as in {model}:MyNetwork.")
         return model
-    module = _from_file(Path(source).expanduser()) if source.endswith(".py") else _imported(source)
+    module = run_file(Path(source).expanduser()) if source.endswith(".py") else _imported(source)
     if not hasattr(module, name):
         own = [
             key
@@ -91,22 +91,6 @@ def _is_usable(value: Any) -> bool:
 
 def _is_imported(value: Any, module: ModuleType) -> bool:
     return isinstance(value, type) and value.__module__ != module.__name__
-
-
-def _from_file(path: Path) -> ModuleType:
-    """Runs the file as it is now. It can import its neighbours, as a script can."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path} to take a model from.")
-    path, name = path.resolve(), re.sub(r"\W", "_", path.stem)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    found = sys.modules.get(name) or importlib.util.find_spec(name)
-    if (getattr(found, "__file__", None) or getattr(found, "origin", None)) != str(path):
-        name = f"eegfuse_model_{name}"  # the plain name is another module's
-    module = sys.modules[name] = ModuleType(name)
-    module.__file__ = str(path)
-    exec(compile(path.read_bytes(), path, "exec"), vars(module))  # cached bytecode can miss a quick edit
-    return module
 
 
 def _imported(name: str) -> ModuleType:

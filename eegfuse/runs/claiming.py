@@ -27,6 +27,7 @@ from eegfuse.runs.folder import (
     Run,
     as_json,
     lane_folder_name,
+    own_code,
 )
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
@@ -111,7 +112,7 @@ def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Seque
             ],
             "computes": None
             if isinstance(experiment.model, str)
-            else method.computes(data.layout, data.inputs.shape[1:]),
+            else own_code(method, data.layout, data.inputs.shape[1:]),
         }
     )
 

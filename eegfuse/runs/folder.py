@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import sys
+import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +30,7 @@ from eegfuse.provenance import digest, fingerprint, versions
 from eegfuse.runs import checkpoints
 from eegfuse.signal.covariance import Whitener
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training import digests
+from eegfuse.training import digests, python_code
 from eegfuse.training.lanes import Lane, LaneResult
 from eegfuse.training.method import Method
 
@@ -39,6 +40,10 @@ SETTINGS, RESULTS, PREDICTIONS = "settings.json", "results.json", "predictions.c
 FOLDS, NETWORK, MEMBERS = "folds.json", "network.stablehlo", "members"
 
 _LOCK = ".lock"
+_OTHER_NETWORK = (
+    "another network than this one, or with another loss, optimiser, augmentation or constant array"
+)
+_OTHER_ESTIMATOR = "another estimator than this one, or its code read another value or constant array"
 _NOT_FLAGS = ("settings", "kept", "pretrain", "given_folds")  # a run records them otherwise
 # Added since release 0.1.
 _LATER_FLAGS = ("test_sessions", "only_folds", "train_trials", "inner_folds", "left_out")
@@ -105,6 +110,12 @@ def naming_identity(experiment: Experiment, corpus: Corpus, pretraining: Any = N
 def default_workdir(experiment: Experiment, corpus: Corpus, pretraining: Any = None) -> Path:
     code = digest(naming_identity(experiment, corpus, pretraining))[:6]
     return Path("runs") / file_name(f"{experiment.name}-{corpus.name}-{experiment.protocol}-{code}")
+
+
+def own_code(method: Method, layout: Layout, trial_shape: tuple[int, ...]) -> dict[str, str]:
+    """What a run records of a user's method: its programs, and its Python that runs on the host."""
+    on_host = python_code.digests_of_methods(type(method), ("transform", "calibrate", "fitted"))
+    return on_host | method.computes(layout, trial_shape)
 
 
 def file_name(text: str) -> str:
@@ -214,23 +225,29 @@ class Run:
         }
 
     def require_same_model(self, method: Method, layout: Layout) -> None:
-        """Refuses a model of one's own that computes something else than the one that was trained here."""
+        """Refuses a model of one's own that is not the one trained here, and warns if it cannot tell."""
         shape, last = method.input_shape(layout), self.made_by[-1]
         if then := self.settings.get("computes"):
-            now = method.computes(layout, shape)
-            # Other libraries give the same model other operations, but not other arrays.
-            parts = ("arrays", "operations") if last["code"] == fingerprint() else ("arrays",)
-            differs = any(then[part] != now[part] for part in parts)
+            now = own_code(method, layout, shape)
+            differs, doubt = digests.compared(then, now, same_libraries=last["code"] == fingerprint())
         elif self.settings.get("network") and all(
             last["versions"][x] == versions()[x] for x in ("jax", "flax")
         ):
             differs = self.settings["network"] != digests.as_in_release_0_2(method.model(layout), shape)
+            doubt = "release 0.2 recorded only its network"
         else:
-            differs = False
+            differs, doubt = False, "" if method.is_built_in else "the run has no record of it to compare"
         if differs:
+            other = _OTHER_ESTIMATOR if method.on_host else _OTHER_NETWORK
             raise InputError(
-                f"{self.path} was trained with another network than this one, or with another loss, "
-                "optimiser, augmentation or constant array. Use it as it was, or choose another --workdir."
+                f"{self.path} was trained with {other}. Use it as it was, or choose another --workdir."
+            )
+        if doubt:
+            warnings.warn(
+                f"Cannot tell whether your code has changed since it trained {self.path}: {doubt}. "
+                "If it has, choose another --workdir.",
+                RuntimeWarning,
+                stacklevel=2,
             )
 
     @property

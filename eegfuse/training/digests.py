@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,30 @@ from jax.extend import core
 from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.models.base import Model
 from eegfuse.provenance import digest
+
+_OF_PROGRAMS = ("operations", "arrays")
+
+
+class Comparison(NamedTuple):
+    differs: bool
+    doubt: str = ""  # why a change could have gone unnoticed
+
+
+def compared(then: Mapping[str, str], now: Mapping[str, str], *, same_libraries: bool) -> Comparison:
+    """Of two results of `Method.computes`."""
+    differs, doubts = False, []
+    if "operations" in then and "operations" in now and any(then[x] != now[x] for x in _OF_PROGRAMS):
+        # Other libraries give the same model other operations, but not other arrays.
+        differs = same_libraries or then["arrays"] != now["arrays"]
+        doubts.append("eegfuse or its libraries have changed too")
+    if "code" in now and "code" not in then:
+        doubts.append("the release that began the run recorded too little of it")
+    elif "code" in now and then["code"] != now["code"]:
+        differs = differs or then["python"] == now["python"]
+        doubts.append("another version of Python began the run")
+    if now.get("unread"):
+        doubts.append(f"these cannot be compared: {now['unread']}")
+    return Comparison(differs, "; ".join(doubts))
 
 
 def of_function(function: Callable[..., Any], *arguments: Any) -> dict[str, str]:

@@ -95,7 +95,7 @@ def test_a_folder_resumes_and_holds_no_fitted_state(tmp_path, monkeypatch):
         evaluate()
 
 
-def test_its_parameters_are_settings_and_ours_for_networks_are_refused():
+def test_its_parameters_are_settings_and_ours_for_networks_do_nothing():
     search = eegfuse.sweep(
         X, Y, model=pipeline(), space={"logisticregression__C": [1e-9, 100]}, folds=2, **SETUP
     )
@@ -104,12 +104,10 @@ def test_its_parameters_are_settings_and_ours_for_networks_are_refused():
         for point in search.results["points"]
     }
     assert losses[1e-9] == pytest.approx(np.log(2), abs=0.01) != losses[100]
-    for options, message in (
-        ({"settings": {"dropout": 0.1}}, "does nothing"),
-        ({"pretrain": "others"}, "nothing to pretrain"),
-    ):
-        with pytest.raises(InputError, match=message):
-            eegfuse.evaluate(X, Y, model=pipeline(), subjects=SUBJECTS, **options, **SETUP)
+    with pytest.warns(UserWarning, match="dropout does nothing"):
+        eegfuse.evaluate(X, Y, model=pipeline(), settings={"dropout": 0.1}, **SETUP)
+    with pytest.raises(InputError, match="nothing to pretrain"):
+        eegfuse.evaluate(X, Y, model=pipeline(), subjects=SUBJECTS, pretrain="others", **SETUP)
 
 
 def test_train_gives_a_decoder_in_memory(tmp_path):
