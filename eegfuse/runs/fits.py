@@ -15,6 +15,7 @@ from eegfuse.models.base import Variables
 from eegfuse.runs.trial_sets import TrialSet
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
+from eegfuse.training.stage import Leading
 
 
 class Start(NamedTuple):
@@ -22,6 +23,8 @@ class Start(NamedTuple):
 
     source: "Fit | Path | Variables"  # a fit to wait for, a finished lane's folder, or the variables
     layout: Layout  # of its trials, with the names that its electrodes and classes have in the new ones
+    # The stages that it has trained, which the fit then skips. None for a pretraining, which all follow.
+    leading: Leading | None = None
 
 
 class Fusing(NamedTuple):
@@ -46,11 +49,16 @@ class Fit:
     computes: str = ""  # a digest of the user's own code and arrays in the method
     start: Start | None = None
     fusing: Fusing | None = None
+    n_stages: int | None = None  # if it trains only the first, for the fits that share them
 
     @property
     def earlier(self) -> "Fit | None":
         """The fit that it starts from, if that is trained along with it."""
         return self.start.source if self.start and isinstance(self.start.source, Fit) else None
+
+    @property
+    def first_stage(self) -> int:
+        return self.start.leading.stages if self.start and self.start.leading else 0
 
     @property
     def parts(self) -> tuple["Fit", ...]:
@@ -73,4 +81,4 @@ class Fit:
             source.key if isinstance(source, Fit) else id(source) if isinstance(source, Mapping) else source
         )
         method = self.method.static(), repr(self.method.settings()), self.computes
-        return method, self.trials, lane.fold, lane.seed, rows, begins
+        return method, self.trials, lane.fold, lane.seed, rows, begins, self.n_stages

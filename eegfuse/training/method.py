@@ -20,7 +20,7 @@ from eegfuse.training import augmentation, digests, fit
 from eegfuse.training.fit import DeviceTrials, LaneInputs
 from eegfuse.training.sampling import Sampler
 from eegfuse.training.settings import Bound, Switch, Traced, TracedSettings, traced
-from eegfuse.training.stage import Optimiser, Stage, StopRule, constant, cosine, merged
+from eegfuse.training.stage import Leading, Optimiser, Stage, StopRule, constant, cosine, merged
 from eegfuse.training.transfer import transfer
 
 Inputs = Float[np.ndarray, "trials rows columns"]
@@ -245,6 +245,15 @@ class Method:
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return (self.stage("train", self.model(layout), layout),)
+
+    def leading(self, layout: Layout) -> tuple[Leading, ...]:
+        """The beginnings of its `stages` that other methods may share, the shortest first."""
+        return ()
+
+    @property
+    def sees_test_signal(self) -> bool:
+        """Whether its batches hold test trials, without their labels."""
+        return False
 
     def transform(self, signal: Float[np.ndarray, "trials channels samples"], layout: Layout) -> Inputs:
         """The model's input for each trial. A trial's input may depend on that trial alone."""

@@ -111,9 +111,7 @@ class Programs:
         settings = dict.fromkeys(method.traced_settings(), _shaped(dtype=np.float32))
         fields: Any = (index, index, index, count, count, _shaped(2, dtype=np.uint32), settings, index, index)
         unlabelled: Any = Unlabelled(_shaped(UNLABELLED_TRIALS), count)  # type: ignore[arg-type]
-        self._lane = fit.LaneInputs(
-            *fields, unlabelled=unlabelled if getattr(method, "sees_test_signal", False) else None
-        )
+        self._lane = fit.LaneInputs(*fields, unlabelled=unlabelled if method.sees_test_signal else None)
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self._initial = jax.jit(
             lambda lane: method.initial(layout, lane.key(0), sizes.signal[1:], lane.settings)
