@@ -8,8 +8,8 @@ import numpy as np
 
 from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Layout, Trials
-from eegfuse.evaluation.experiment import Data, Experiment, data_for
-from eegfuse.evaluation.trial_cache import ArrayCorpus, cached_trials
+from eegfuse.evaluation.experiment import Data, Experiment, data_for, data_of
+from eegfuse.evaluation.trial_cache import ArrayCorpus
 from eegfuse.runs import ahead
 from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.preprocessing import Preprocessing
@@ -77,24 +77,25 @@ class _Loader:
         with self._workspace.clock.phase("preprocessing"):
             trials = self._cut_before(key[0])
             self._make_room()
-            trials = self._cut(key[0], experiment) if trials is None else trials
-            self._held[key] = data_for(experiment, trials, key[0][1])
+            self._held[key] = (
+                data_for(experiment, trials, key[0][1]) if trials else self._cut(key[0], experiment)
+            )
         return self._held[key]
 
     def _cut_before(self, cut: _Cut) -> Trials | None:
         for (same, afterwards, _), data in self._held.items():
-            if same == cut and afterwards is None:
+            if same == cut and afterwards is None and len(cut[1].pieces) == 1:
                 signal = data.trials.signal.view()
                 signal.flags.writeable = False  # so that alignment leaves it as it is
                 return replace(data.trials, signal=signal)
         return None
 
-    def _cut(self, cut: _Cut, experiment: Experiment) -> Trials:
+    def _cut(self, cut: _Cut, experiment: Experiment) -> Data:
         (corpus, wanted, as_given), workspace = cut, self._workspace
         if as_given and isinstance(corpus, ArrayCorpus):
-            return corpus.untouched(wanted)
+            return data_for(experiment, corpus.untouched(wanted), wanted)
         watched = ahead.guarded(corpus, experiment, workspace.execution, workspace.clock)
-        return cached_trials(watched, wanted, workspace.cache_dir)
+        return data_of(experiment, watched, wanted, workspace.cache_dir)
 
     def _make_room(self) -> None:
         while sum(map(_bytes_of, self._held.values())) > _HELD_SHARE * memory.host_bytes():

@@ -141,7 +141,7 @@ def test_an_experiment_predicts_the_same_in_any_company(number, folder, corpus, 
         lines += [f"[methods.point{at}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
     (folder / "study.toml").write_text("\n".join(lines))
     found = eegfuse.study(folder / "study.toml", tmp_path / "study")
-    for path, expected in zip(found.folders.values(), plain, strict=True):
+    for path, expected in zip(found._folders.values(), plain, strict=True):
         assert_same(Run(path), expected)
 
 
