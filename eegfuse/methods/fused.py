@@ -40,9 +40,9 @@ class Fusion(Composite):
         are_in_range = all(0 < share <= limits.SHARE for share in self.shares)
         if self.shares and not (are_in_range and len(self.shares) == len(self.members)):
             raise InputError(
-                f"shares takes a number above 0 for each of {', '.join(x.name for x in self.members)}, "
-                f"up to {limits.SHARE:g}; "
+                f"shares takes a number above 0 for each of {', '.join(x.name for x in self.members)}; "
                 f"got {','.join(f'{share:g}' for share in self.shares)}."
+                + f" A share can be up to {limits.SHARE:g}." * (max(self.shares) > limits.SHARE)
             )
 
     @classmethod
