@@ -63,7 +63,8 @@ class LaneResult(NamedTuple):
     seconds: float  # its share of the training time
     prediction_seconds: float
     branches: Mapping[str, Float[np.ndarray, "test classes"]] = {}  # each branch's own probabilities
-    # On at most 256 of its training trials, and what naming their commonest class would score.
+    # On at most 256 of its training trials, and what guessing would score. Every class counts alike, since
+    # with `class_weight` a sound fit may score less than naming the commonest class does.
     train_accuracy: float | None = None
     train_chance: float | None = None
 
@@ -76,9 +77,8 @@ def scored_sample(lane: Lane) -> Rows:
 def training_scores(lane: Lane, probabilities: Float[np.ndarray, "trials classes"]) -> tuple[float, float]:
     """`train_accuracy` and `train_chance`, given the probabilities of the `scored_sample`."""
     labels = lane.labels[scored_sample(lane)]
-    return float(np.mean(probabilities.argmax(axis=1) == labels)), float(
-        np.bincount(labels).max() / len(labels)
-    )
+    recalls = [np.mean(probabilities[labels == label].argmax(axis=1) == label) for label in np.unique(labels)]
+    return float(np.mean(recalls)), 1 / len(recalls)
 
 
 def padded_length(count: int) -> int:
