@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 
+from eegfuse.api.metadata import Metadata, metadata_of
 from eegfuse.data.recording import Corpus, Recording
 from eegfuse.data.trials import Trials
 from eegfuse.decoding import arrays, as_given
@@ -92,11 +93,14 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
         corpus, classes, form, microvolts = data, data.classes, None, 1.0
     else:
         signal, form = arrays.unpack(
-            data, options.get("sfreq"), options.get("channels"), options.get("tmin", 0)
+            data, options.get("sfreq"), options.get("channels"), options.get("tmin", 0), labels
         )
         names, ids = arrays.labels_of(data, labels)
         classes = tuple(names.tolist())
-        corpus, microvolts = _corpus_of(signal, form, ids, classes, options), signal.factor
+        corpus, microvolts = (
+            _corpus_of(signal, form, ids, classes, options, metadata_of(data, ids)),
+            signal.factor,
+        )
     given_folds = None if protocol is None or isinstance(protocol, str) else GivenFolds(protocol)
     if given_folds and (others := [x for x in ("folds", "test_subjects", "test_sessions") if options.get(x)]):
         raise InputError(f"This protocol gives the folds itself: leave {others[0]} out.")
@@ -182,19 +186,27 @@ def _source(pretrain: Any, corpus: Corpus) -> Origin | None:
 
 
 def _corpus_of(
-    signal: arrays.Microvolts, form: Form, ids: np.ndarray, classes: Sequence[Any], options: Mapping[str, Any]
+    signal: arrays.Microvolts,
+    form: Form,
+    ids: np.ndarray,
+    classes: Sequence[Any],
+    options: Mapping[str, Any],
+    metadata: Metadata,
 ) -> Corpus:
     """An array as a corpus, in which each trial is filtered on its own and numbered by its position."""
     count, names = len(ids), tuple(map(str, classes))
     subjects, sessions, runs = (
         arrays.one_for_each_trial(
-            [1] * count if options.get(key) is None else options[key], count, key
+            metadata.owners.get(key, [1] * count) if options.get(key) is None else options[key], count, key
         ).astype(str)
         for key in _OF_TRIALS
     )
 
     def cut(wanted: Preprocessing) -> Trials:
-        return arrays.as_trials(signal, form, wanted, ids, names, (subjects, sessions, runs))
+        trials = arrays.as_trials(signal, form, wanted, ids, names, (subjects, sessions, runs))
+        if metadata.origins is None:
+            return trials
+        return replace(trials, origins=metadata.origins, notes=(*trials.notes, *metadata.notes))
 
     def untouched(wanted: Preprocessing) -> Trials:
         trials = cut(wanted)
@@ -212,13 +224,16 @@ def _corpus_of(
         hashes[subject].update(np.ascontiguousarray(trial).data)
     checksums = {f"subject {subject}": each.hexdigest() for subject, each in hashes.items()}
     described = [form, *(column.tolist() for column in (ids, subjects, sessions, runs))]
+    described += [] if metadata.origins is None else [metadata.origins.tolist()]
+    has_sessions = all(len(set(sessions[subjects == subject])) > 1 for subject in hashes)
+    is_by_session = has_sessions and options.get("sessions") is None
     checksums["labels"] = hashlib.sha256(repr(described).encode()).hexdigest()
     return ArrayCorpus(
         "arrays",
         read,
         names,
         form.after_cue,
-        "kfold",
+        "sessions" if is_by_session else "kfold",
         checksums=checksums,
         sidecars=frozenset({"labels"}),
         cut=cut,
