@@ -96,6 +96,9 @@ class EEGFuseClassifier(ClassifierMixin, BaseEstimator):
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
+        # scikit-learn's splitters lose the metadata, so a fit must not depend on it.
+        if is_epochs(X) and X.metadata is not None:
+            options |= dict.fromkeys(("subjects", "sessions", "runs"), [1] * len(X.drop_bad(verbose="error")))
         self.cue_ = self._cue_of(X)
         trials, naming = self._from_cue(X), options.pop("classes")
         if naming is None:

@@ -42,7 +42,7 @@ class Fusion(Composite):
             raise InputError(
                 f"shares takes a number above 0 for each of {', '.join(x.name for x in self.members)}; "
                 f"got {','.join(f'{share:g}' for share in self.shares)}."
-                + f" A share can be up to {limits.SHARE:g}." * (max(self.shares) > limits.SHARE)
+                + (f" A share can be up to {limits.SHARE:g}." if max(self.shares) > limits.SHARE else "")
             )
 
     @classmethod

@@ -91,7 +91,7 @@ def _g_bsanalyze(structs: Structs, reader: LayoutReader) -> UncheckedRecording |
         return None
     epochs, table = epochs.swapaxes(1, 2), np.reshape(data["attribute"], (len(properties), -1)) != 0
     names = [name for name in names_in(data.get("channelname", [])) if name[:1].isalpha()]
-    names = names if len(names) == epochs.shape[1] else devices.numbered_channels(epochs.shape[1])
+    names = names if len(names) == epochs.shape[1] else list(devices.numbered_channels(epochs.shape[1]))
     sfreq, (rows, channels) = reader.rate(data["samplingfrequency"]), reader.eeg(epochs[0], names)
     start = -float(np.sum(data.get("pretrigger", 0))) / sfreq
     unchecked = from_epochs(epochs[:, rows], sfreq, channels, [UNLABELLED_EPOCH] * len(epochs), start)
