@@ -31,6 +31,8 @@ _SWEEP_LINES = 12
 
 def agreement(folder: Path) -> bool:
     print(device_check.machine())
+    if _on_cpu():
+        print("\nJAX has found no accelerator, so this compares the CPU with itself.")
     print("\n| Model | Logits differ by | Gradients differ by | Result |\n|---|---|---|---|", flush=True)
     passed = True
     for model in ("eegnet", "cnn4"):

@@ -18,7 +18,8 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.methods.registry import create
 from eegfuse.runs import ahead, progress
-from eegfuse.runs.train import Cohort, Workspace, train
+from eegfuse.runs.planning import Planner
+from eegfuse.runs.train import Workspace, train
 from eegfuse.signal.buffers import empty_signals
 from eegfuse.training.lanes import Lane
 from eegfuse.training.runtime import chunk, compiling, device_trials, engine, memory
@@ -139,9 +140,9 @@ def test_the_programs_begun_before_loading_are_those_that_the_run_needs(monkeypa
     source = {"name": "demo", "subjects": ["2"], "classes": {"769": "left", "770": "right"}}
     experiment = Experiment("eegnet", channels=("C3", "C4"), window=(0, 2), seeds=3)
     ahead.anticipate(experiment, _for_runs.outline(source), Execution(), None)
-    cohort = Cohort({tmp_path: experiment}, eegfuse_datasets.load(**source), Workspace())
+    plan = Planner(Workspace()).plan(experiment, eegfuse_datasets.load(**source), tmp_path)
     programs = engine.programs_of(
-        experiment.method(), cohort.data.layout, cohort.data.inputs, list(cohort.lanes[tmp_path])
+        experiment.method(), plan.trials.layout, plan.trials.outline.inputs, list(plan.lanes)
     )
     assert begun == [(programs, first_arrangement(programs, 3, Execution()), 0)]
 

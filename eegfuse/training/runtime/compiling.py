@@ -1,31 +1,32 @@
 """Options for XLA's compilers, and the threads that run them."""
 
 import re
+import threading
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
 import jax
 
 from eegfuse.cores import usable_cores
-from eegfuse.layers._fast.lowering import platform
+from eegfuse.layers._fast.lowering import platform, traced_for
 
-# What makes each compiler quick, at some cost in the program's speed. docs/performance.md has the figures.
+# What makes each compiler quick, at some cost in the program's speed. JAX 0.10.0 to 0.12.1 know them all,
+# except that 0.12 cannot turn the CPU's fusion emitters off.
 _QUICK: dict[str, dict[str, Any]] = {
     "cpu": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     # A product's tiles are unrolled, and the time goes with the length of that code. Smaller tiles will do.
     "tpu": {"xla_jf_convolution_performance_target": 0.6},
     # cuBLAS has its kernels ready, and no candidates are compiled and timed on the card.
-    "gpu": {
-        "xla_gpu_enable_triton_gemm": False,
-        "xla_gpu_autotune_level": 0,
-        "xla_llvm_disable_expensive_passes": True,
-    },
+    "gpu": {"xla_gpu_enable_triton_gemm": False, "xla_gpu_autotune_level": 0},
 }
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _MOST_THREADS = 8  # each may hold a gigabyte
 _POLL_SECONDS = 0.2
 
+_timing_kernels = threading.Lock()  # XLA can stall if two compilations time their candidates at once
 _guesses: list[tuple[object, list[Future[Any]]]] = []
 
 
@@ -37,20 +38,37 @@ def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
 
 def one_thread_jit(function: Callable[..., Any]) -> Any:
     """For programs so short that waking other threads costs more than they save."""
-    options = _where_known(
-        xla_cpu_multi_thread_eigen=False, xla_disable_hlo_passes="cpu-parallel-task-assigner"
-    )
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=_where_known(**_ONE_THREAD))
 
 
-def compile_lowered(lowered: jax.stages.Lowered, *, quick: bool = False) -> jax.stages.Compiled:
+def lowering(*, quick: bool) -> AbstractContextManager[Any]:
+    """To trace and lower in. A GPU's quick programs call JAX's own kernel for their random numbers.
+
+    The numbers are the same, and XLA takes seconds to fuse the hundred operations of each draw.
+    """
+    from jax._src import config  # JAX has no public way to set it for one thread
+
+    use_kernel = getattr(config, "threefry_gpu_kernel_lowering", None)
+    return use_kernel(True) if use_kernel and quick and platform() == "gpu" else nullcontext()
+
+
+def times_kernels(*, quick: bool) -> bool:
+    """Whether compiling runs candidates on the device, which training would disturb."""
+    return not quick and platform() == "gpu" and not traced_for.value
+
+
+def compile_lowered(
+    lowered: jax.stages.Lowered, *, quick: bool = False, one_thread: bool = False
+) -> jax.stages.Compiled:
     """Compiles for the platform being traced for, without the options that its compiler lacks."""
     options = dict(_QUICK.get(platform(), {})) if quick else {}
     if platform() == "cpu":  # XLA would make 32 parts of it for any host, and each part has a fixed cost
         options["xla_cpu_parallel_codegen_split_count"] = usable_cores()
+        options |= _ONE_THREAD if one_thread else {}
     while True:
         try:
-            return lowered.compile(options or None)
+            with _timing_kernels if times_kernels(quick=quick) else nullcontext():
+                return lowered.compile(options or None)
         except jax.errors.JaxRuntimeError as error:
             unknown = [name for name in options if re.search(rf"\b{name}\b", str(error))]
             if unknown:

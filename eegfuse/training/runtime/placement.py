@@ -10,6 +10,7 @@ import jax
 from eegfuse.cores import usable_cores
 from eegfuse.errors import InputError
 from eegfuse.training.runtime import memory
+from eegfuse.training.runtime.compiling import times_kernels
 from eegfuse.training.runtime.memory import GIB
 from eegfuse.training.runtime.programs import Arrangement, Programs, tree_bytes
 from eegfuse.training.runtime.supply import Supply
@@ -17,6 +18,8 @@ from eegfuse.training.runtime.supply import Supply
 _SMALLER = "fewer --subjects or --channels, a shorter --window or a smaller batch_size."
 # With fewer steps of a stage in all lanes, compiling well takes longer than it saves.
 _SHORT_JOB_STEPS = {"cpu": 500, "gpu": 10_000, "tpu": 10_000}
+# With fewer in all trials, XLA's threads cost too little to be worth a second program without them.
+_LEAST_VALUES_FOR_THREADS = 2**22
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ def first_arrangement(
     quick = is_short if execution.compiling == "auto" else execution.compiling == "quick"
     arrangement = Arrangement(mode, len(devices), devices, quick)
     if _is_lane_a_core(arrangement):
-        return arrangement
+        is_large = math.prod(programs.sizes.signal) >= _LEAST_VALUES_FOR_THREADS
+        return arrangement._replace(one_thread=is_large and n_lanes >= usable_cores())
     # A bound from the states alone keeps the first trial compilation from being hopelessly wide.
     state_bytes = tree_bytes(programs.variables) + max(map(tree_bytes, programs.states), default=0)
     return _even(arrangement, n_lanes, int(_room(programs, execution, devices) // max(1, 2 * state_bytes)))
@@ -118,7 +122,7 @@ def placements(
     large, the second is what `place` finds.
     """
     guess = first_arrangement(programs, n_lanes, execution)
-    if (room := _room(programs, execution, guess.devices)) > 0:
+    if (room := _room(programs, execution, guess.devices)) > 0 and not times_kernels(quick=guess.quick):
         at_once = side_by_side(n_lanes) if _is_lane_a_core(guess) else 1
         yield Supply(programs, guess, room / at_once, say), at_once
     arrangement, at_once = place(programs, n_lanes, execution, say=say)

@@ -22,7 +22,7 @@ from eegfuse.training.lanes import UNLABELLED_TRIALS
 from eegfuse.training.method import Method
 from eegfuse.training.pool import Unlabelled
 from eegfuse.training.runtime import traces
-from eegfuse.training.runtime.compiling import compile_lowered, in_background, wait_for
+from eegfuse.training.runtime.compiling import compile_lowered, in_background, lowering, wait_for
 from eegfuse.training.runtime.device_trials import SharedTrials
 from eegfuse.training.stage import Stage
 
@@ -39,6 +39,7 @@ class Arrangement(NamedTuple):
     width: int  # lanes in a chunk; a multiple of the number of devices
     devices: tuple[Any, ...]
     quick: bool = False  # compile quickly, though the steps are then slower
+    one_thread: bool = False  # on a CPU whose other cores have lanes of their own
 
     def holding(self, n_lanes: int) -> "Arrangement":
         """The narrowest one like it that holds so many lanes."""
@@ -224,13 +225,14 @@ class Programs:
                 lowered = self._initial.lower(lane)
             with traced_for(host.platform):
                 return compile_lowered(lowered, quick=True)
-        with traced_for(self._target):
+        with traced_for(self._target), lowering(quick=arrangement.quick):
             jit, function, arguments = self.program(*name, arrangement)
             if self._identity and len(arrangement.devices) == 1 and name[0] not in ("start", "leave"):
                 function = traces.cached_trace(
                     function, arguments, repr((self._identity, name, arrangement.mode))
                 )
-            return compile_lowered(jit(function).lower(*arguments), quick=arrangement.quick)
+            lowered = jit(function).lower(*arguments)
+            return compile_lowered(lowered, quick=arrangement.quick, one_thread=arrangement.one_thread)
 
     def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
         """The `jit` that suits a program, its function, and the shapes of its arguments."""
