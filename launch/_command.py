@@ -5,12 +5,15 @@ This module also starts a command, so that a user's mistake ends in one message 
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from absl import app, flags
 
+import eegfuse
 from eegfuse.errors import InputError
 from eegfuse.files import default_cache_dir
 from launch import _help
@@ -18,6 +21,9 @@ from launch import _help
 CACHE_DIR = flags.DEFINE_string(
     "cache_dir", None, "Folder for downloads, built datasets and compiled programs [~/.cache/eegfuse]."
 )
+
+_format_of_python = warnings.formatwarning
+started: list[str] = []  # the running command's name and arguments
 
 
 def cache_dir() -> Path:
@@ -35,6 +41,8 @@ def run(main: Callable[[list[str]], None], *flag_modules: ModuleType) -> None:
     def guarded(argv: list[str]) -> None:
         if flags.FLAGS["verbosity"].present == 0:
             logging.getLogger().setLevel(logging.WARNING)  # Orbax logs every save, and fontTools every glyph
+        started[:] = Path(sys.argv[0]).stem, *sys.argv[1:]
+        warnings.formatwarning = _as_a_note
         try:
             main(argv[1:])
         except InputError as error:
@@ -51,6 +59,18 @@ def run(main: Callable[[list[str]], None], *flag_modules: ModuleType) -> None:
     except BrokenPipeError:  # as under `| head`
         sys.stdout = None
         sys.exit(1)
+
+
+def _as_a_note(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, line: Any = None
+) -> str:
+    """The library's own warnings speak to the user, who needs no line of its source."""
+    if Path(filename).is_relative_to(Path(eegfuse.__file__).parent) and category in (
+        UserWarning,
+        RuntimeWarning,
+    ):
+        return f"Warning: {message}\n"
+    return _format_of_python(message, category, filename, lineno, line)
 
 
 def _parsed(argv: list[str]) -> list[str]:

@@ -53,6 +53,7 @@ def workspace() -> Workspace:
     import jax
 
     from eegfuse.evaluation import caches
+    from eegfuse.runs import repeating
     from eegfuse.runs.train import Workspace
     from eegfuse.training.runtime import cluster, traces
     from eegfuse.training.runtime.placement import Execution
@@ -68,7 +69,8 @@ def workspace() -> Workspace:
         caches.drop_damaged_programs(cache_dir)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     traces.keep_in(cache_dir / "traced")
-    return Workspace(execution, cache_dir, True, tensorboard=_TENSORBOARD.value)
+    command = repeating.command_line(_command.started[0], _command.started[1:]) if _command.started else None
+    return Workspace(execution, cache_dir, True, tensorboard=_TENSORBOARD.value, command=command)
 
 
 def _stop(number: int, frame: object) -> None:

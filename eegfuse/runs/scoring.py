@@ -49,7 +49,7 @@ def scores(plan: Plan, workspace: Workspace, began: Mapping[str, float] = {}) ->
     seconds = {
         phase: round(taken - began.get(phase, 0), 3) for phase, taken in workspace.clock.seconds.items()
     }
-    return scored._replace(results=scored.results | {"seconds": seconds})
+    return scored._replace(results=scored.results | {"seconds": seconds, "command": workspace.command})
 
 
 def made_by(plan: Plan, workspace: Workspace) -> list[dict[str, Any]]:

@@ -34,6 +34,7 @@ class Workspace:
     verbose: bool = False  # notes and a progress bar on standard error
     tensorboard: bool = False
     memory: dict[Any, Any] | None = None  # holds the lanes in place of the run folders, which are not made
+    command: str | None = None  # that repeats the work, as `repeating` spells it
     clock: Clock = field(default_factory=Clock, repr=False, compare=False)
     _said: set[str] = field(default_factory=set, repr=False, compare=False)
 

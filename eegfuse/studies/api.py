@@ -53,6 +53,7 @@ def study(
         ```
     """
     # Imported late, so that the package's names can be used without the datasets.
+    from eegfuse.runs.repeating import python_call
     from eegfuse.runs.workspace import Workspace
     from eegfuse.studies.file import read_study
     from eegfuse.studies.work import default_workdir, run
@@ -60,7 +61,8 @@ def study(
 
     chosen = ([each] if isinstance(each, str) else each for each in (methods, data))
     read = read_study(Path(file).expanduser(), _path(data_root)).narrowed(*chosen)
-    workspace = Workspace(cache_dir=_path(cache_dir), verbose=verbose)
+    call = python_call("study", file, None, {"methods": methods, "data": data, "data_root": data_root})
+    workspace = Workspace(cache_dir=_path(cache_dir), verbose=verbose, command=call)
     found = run(read, _path(workdir) or default_workdir(read), workspace, train=train)
     if processes.is_leader():
         found.write()

@@ -114,7 +114,14 @@ def _summary(
         figures.accuracy_by_subject(group, f"accuracy{_suffix(number, groups)}", formats)
         for number, group in enumerate(groups, 1)
     ]
-    return [*blocks, scores.time_table(runs)]
+    return [*blocks, scores.time_table(runs), *_commands(runs)]
+
+
+def _commands(runs: Sequence[Scored]) -> list[Block]:
+    """Each once, since the runs of a sweep or a study share theirs. Earlier releases recorded none."""
+    commands = dict.fromkeys(filter(None, (run.run.results.get("command") for run in runs)))
+    introduction = [Remark("To repeat this in a new folder:", "small")] if commands else []
+    return [*introduction, *(Remark(str(command), "code") for command in commands)]
 
 
 def _comparison(groups: Sequence[Sequence[Scored]], formats: Sequence[str]) -> list[Block]:
