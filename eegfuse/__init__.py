@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from eegfuse.api.classifier import EEGFuseClassifier
+    from eegfuse.api.cutting import trials
     from eegfuse.api.fitting import evaluate, sweep, train
     from eegfuse.api.functions import pure
     from eegfuse.decoding.decoder import Decoder
@@ -49,6 +50,7 @@ __all__ = [
     "sweep",
     "traced",
     "train",
+    "trials",
 ]
 
 _MODULES = {
@@ -73,6 +75,7 @@ _MODULES = {
     "sweep": "api.fitting",
     "traced": "training.settings",
     "train": "api.fitting",
+    "trials": "api.cutting",
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.evaluation import metrics, statistics
+from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from eegfuse.runs.folder import Predictions, Run
 from eegfuse.wording import counted
 
@@ -55,7 +56,12 @@ class Scored:
 
     @property
     def protocol(self) -> str:
-        return self.run.results["protocol"] + (" (LEAKS)" if self.run.results["leaks"] else "")
+        marks = " (LEAKS)" * self.run.results["leaks"] + " (SAW TEST SIGNAL)" * self.saw_test_signal
+        return self.run.results["protocol"] + marks
+
+    @property
+    def saw_test_signal(self) -> bool:
+        return SAW_TEST_SIGNAL in self.run.results["caveats"]
 
     @property
     def conditions(self) -> str:

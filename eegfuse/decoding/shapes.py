@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Real, Shaped
 
+from eegfuse.data.notes import listing
 from eegfuse.errors import InputError
 
 _OURS = (0, 1, 2)
@@ -52,9 +53,16 @@ def as_trial_array(
 
 def one_for_each_trial(values: Any, n_trials: int, name: str) -> Shaped[np.ndarray, " trials"]:
     """Also from a row or a column, as MATLAB stores them."""
+    # Among text, NumPy would make a word of NaN.
+    cells = np.asarray(values.tolist() if np.ma.isMaskedArray(values) else values, object)
     values = np.asarray(values)
     if values.shape not in ((n_trials,), (n_trials, 1), (1, n_trials)):
         raise InputError(f"Expected {name} of shape ({n_trials},), one for each trial, got {values.shape}.")
+    if missing := {str(row): word for row, cell in enumerate(cells.flat) if (word := _missing(cell))}:
+        raise InputError(
+            f"The {name} of trial {listing(missing)} are missing ({next(iter(missing.values()))}). Fill them in, "
+            "or leave those trials out."
+        )
     if values.dtype == object:  # `loadmat` wraps each cell in an array
         return np.array([np.asarray(cell).item() if np.size(cell) == 1 else cell for cell in values.flat])
     return values.ravel()
@@ -72,6 +80,15 @@ def from_one_hot(labels: Any, n_trials: int) -> Any:
             "not one-hot. Pass the column that holds the classes, such as events[:, 2] of MNE's events."
         )
     return table.argmax(axis=1)
+
+
+def _missing(cell: Any) -> str | None:
+    """What stands in a cell in place of a value."""
+    if isinstance(cell, np.ndarray):  # as `loadmat` wraps it
+        return _missing(cell.item()) if cell.size == 1 else None if cell.size else "empty"
+    if isinstance(cell, float | np.floating):
+        return "NaN" if np.isnan(cell) else None
+    return str(cell) if cell is None or type(cell).__name__ in ("NAType", "NaTType") else None
 
 
 def _count_of(labels: Any, n_trials: int) -> int:

@@ -13,6 +13,7 @@ from eegfuse.errors import InputError
 
 Rows = Int[np.ndarray, " trials"]
 
+SAW_TEST_SIGNAL = "SAW TEST SIGNAL: training read the test trials, without their labels."
 LEAK_WARNING = "LEAKS: windows of one trial lie on both sides of the split, and no subject is held out."
 GIVEN = "given"  # the protocol of a run whose folds its caller gave
 WITH_FOLDS = ("kfold", "cross_subject", "pooled_trials")

@@ -43,7 +43,7 @@ class Composite(Method):
 
     @property
     def sees_test_signal(self) -> bool:
-        return any(getattr(method, "sees_test_signal", False) for method in self.member_methods())
+        return any(method.sees_test_signal for method in self.member_methods())
 
     def with_methods(self, methods: Iterable[Method]) -> Self:
         """With other methods in its members' places."""

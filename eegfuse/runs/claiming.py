@@ -12,6 +12,7 @@ import numpy as np
 
 from eegfuse import provenance
 from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data, Experiment
 from eegfuse.evaluation.protocols import GIVEN, Fold
@@ -96,7 +97,6 @@ def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Seque
         )._asdict()
         for lane in lanes
     ]  # fmt: skip
-    columns = [trials.numbers, trials.labels, *(rows for lane in lanes for rows in (lane.train, lane.test))]
     return as_json(
         {
             "named": sorted(experiment.settings),
@@ -107,14 +107,18 @@ def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Seque
             "preprocessing": asdict(data.preprocessing),
             "layout": asdict(data.layout),
             "lanes": records,
-            "split": provenance.digest([zlib.crc32(column.astype("<i8").tobytes()) for column in columns])[
-                :16
-            ],
+            "split": split_digest(trials, [(lane.train, lane.test) for lane in lanes]),
             "computes": None
             if isinstance(experiment.model, str)
             else own_code(method, data.layout, data.inputs.shape[1:]),
         }
     )
+
+
+def split_digest(trials: Trials, lanes: Sequence[tuple[Any, Any]]) -> str:
+    """Of the trials' order and labels, and of the rows that each lane trains on and predicts."""
+    columns = [trials.numbers, trials.labels, *(rows for lane in lanes for rows in lane)]
+    return provenance.digest([zlib.crc32(np.asarray(column, "<i8").tobytes()) for column in columns])[:16]
 
 
 def claim(

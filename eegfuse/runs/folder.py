@@ -44,7 +44,7 @@ _OTHER_NETWORK = (
     "another network than this one, or with another loss, optimiser, augmentation or constant array"
 )
 _OTHER_ESTIMATOR = "another estimator than this one, or its code read another value or constant array"
-_NOT_FLAGS = ("settings", "kept", "pretrain", "given_folds")  # a run records them otherwise
+_NOT_FLAGS = ("settings", "kept", "pretrain", "branches_from", "given_folds")  # recorded otherwise
 # Added since release 0.1.
 _LATER_FLAGS = ("test_sessions", "only_folds", "train_trials", "inner_folds", "left_out")
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
+from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from eegfuse.files import restore_cell, write_csv, write_json
 from eegfuse.runs import results
 from eegfuse.runs.folder import Run, as_json, file_name, read_versioned
@@ -142,6 +143,7 @@ def table(record: Mapping[str, Any]) -> str:
     for rank, point in enumerate(points, 1):
         accuracy, failed = point["validation_accuracy"], point["failed_lanes"]
         remark = "  (every lane FAILED)" if accuracy is None else f"  ({failed} lanes FAILED)" * bool(failed)
+        remark += "  (SAW TEST SIGNAL)" * (SAW_TEST_SIGNAL in point["caveats"])
         cells = [
             f"{rank:4}",
             f"{'-':>10}" if accuracy is None else f"{accuracy:10.1%}",

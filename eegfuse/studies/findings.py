@@ -166,7 +166,7 @@ class Findings:
         """
         runs = {data: list(board.runs_on(data).values()) for data in board.data}
         several = [data for data, own in runs.items() if any(len(run.subjects) > 1 for run in own)]
-        counted = [data for data in several if not warning_of(runs[data])] or several
+        counted = [data for data in several if not warning_of(runs[data], of_data_only=True)] or several
         return [[data for data in group if data in counted] for group in self._same_people]
 
     def _across(self, board: Scoreboard) -> list[Combined]:
@@ -280,8 +280,9 @@ class Findings:
         rows = []
         for method, own in points.items():
             texts = {x.value: f"{100 * x.run.accuracy:.1f}" if x.run else "n/a" for x in own}
-            rows.append(Row([method, *(texts.get(value, "") for value in values)], ""))
-        warning = warning_of([x.run for own in points.values() for x in own if x.run])
+            name = method + " (saw test signal)" * any(x.run.saw_test_signal for x in own if x.run)
+            rows.append(Row([name, *(texts.get(value, "") for value in values)], ""))
+        warning = warning_of([x.run for own in points.values() for x in own if x.run], of_data_only=True)
         title = f"{key[1]}{warning}: accuracy in per cent by {key[0]}"
         return Table("", title, [Column("method"), *(Column(value, "s") for value in values)], rows)
 

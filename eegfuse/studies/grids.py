@@ -17,8 +17,8 @@ from eegfuse.studies.file import Grid
 from eegfuse.studies.published import Outcome, Place
 
 # Each mark as text, and in LaTeX.
-_TESTED, _SOME_FAILED, _OTHER_TRIALS = "*", "!", "#"
-_MARKS = {_TESTED: "*", _SOME_FAILED: "!", _OTHER_TRIALS: r"\#"}
+_TESTED, _SOME_FAILED, _OTHER_TRIALS, _SAW_TEST_SIGNAL = "*", "!", "#", "+"
+_MARKS = {_TESTED: "*", _SOME_FAILED: "!", _OTHER_TRIALS: r"\#", _SAW_TEST_SIGNAL: "+"}
 # In points, at \footnotesize. The narrowest common column is that of LaTeX's own `twocolumn`.
 _COLUMN, _LETTER, _ENTRY, _LONGEST_NAME, _GAP = 228, 4.6, 44, 76, 6
 
@@ -39,9 +39,11 @@ def sd_of(run: Scored) -> float:
     return float(np.std(accuracies, ddof=1)) if len(accuracies) > 1 else math.nan
 
 
-def warning_of(runs: Sequence[Scored]) -> str:
+def warning_of(runs: Sequence[Scored], *, of_data_only: bool = False) -> str:
     """What must stand beside the name of these runs' data, wherever their scores go."""
     words = [word for word in ("simulated", "leaks") if any(run.run.results[word] for run in runs)]
+    if not of_data_only and any(seen := [run.saw_test_signal for run in runs]):
+        words.append("saw test signal" if all(seen) else "some saw test signal")
     return f" ({', '.join(words)})" if words else ""
 
 
@@ -84,6 +86,7 @@ class Scoreboard:
                     _TESTED: {method, judge} in found,
                     _SOME_FAILED: run.run.results["failed_lanes"],
                     _OTHER_TRIALS: run.test_set != runs.get(judge, runs[best]).test_set,
+                    _SAW_TEST_SIGNAL: run.saw_test_signal,
                 }
                 mean, sd = f"{100 * run.accuracy:.1f}", sd_of(run)
                 entries[method, data] = Entry(
@@ -96,7 +99,7 @@ class Scoreboard:
 
     @property
     def headers(self) -> list[str]:
-        return [data + warning_of(list(self.runs_on(data).values())) for data in self.data]
+        return [data + warning_of(list(self.runs_on(data).values()), of_data_only=True) for data in self.data]
 
     def explanation(self, *, with_bold: bool) -> str:
         """The caption, after the title."""
@@ -110,6 +113,8 @@ class Scoreboard:
             f"No difference from {judge} reaches {level}.": self.tests and _TESTED not in marks,
             f"{_SOME_FAILED} marks a score that leaves failed fits out.": _SOME_FAILED in marks,
             f"{_OTHER_TRIALS} marks other test trials than those of {judge}.": _OTHER_TRIALS in marks,
+            f"{_SAW_TEST_SIGNAL} marks a method that saw the test signal, without labels.": _SAW_TEST_SIGNAL
+            in marks,
         }
         return " ".join(text for text, holds in sentences.items() if holds)
 

@@ -17,8 +17,7 @@ from eegfuse.analysis.scores import Scored
 from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
-from eegfuse.evaluation.experiment import Data, Experiment, data_for, folds_of, prepare_data
-from eegfuse.evaluation.trial_cache import cached_trials
+from eegfuse.evaluation.experiment import Data, Experiment, data_of, folds_of, prepare_data
 from eegfuse.methods.stored_network import StoredNetwork
 from eegfuse.runs.folder import MEMBERS, Run
 from eegfuse.wording import counted
@@ -162,9 +161,7 @@ def _of_fusion(run: Run, by_member: dict[str, Maps]) -> Maps:
 
 def _data_of(run: Run, corpus: Corpus, cache_dir: Path | None) -> Data:
     if isinstance(run.method, StoredNetwork):  # it knows nothing of the filters ahead of it
-        return data_for(
-            run.experiment, cached_trials(corpus, run.preprocessing, cache_dir), run.preprocessing
-        )
+        return data_of(run.experiment, corpus, run.preprocessing, cache_dir)
     return prepare_data(run.experiment, corpus, cache_dir)
 
 
@@ -193,14 +190,16 @@ def maps_of(
     data = _data_of(run, corpus, cache_dir)
     trials, perturber = data.trials, Perturber(run.method, data.layout)
     probe, by_fold, fields = FieldProbe(run.method.model(data.layout), trials.sfreq), [], []
+    is_branched = len(data.preprocessing.pieces) > 1
     for number, fold in enumerate(folds_of(run.experiment, trials)):
         if fold.name in lanes:
             rng = np.random.default_rng(number)
             rows = np.resize(rng.permutation(fold.train), _TRIALS)
             noise = draw_noise(rng, perturbations, len(trials.channels))
             variables = run.variables(lanes[fold.name])
-            by_fold.append(perturber.correlations(variables, trials.signal[rows], trials.labels[rows], noise))
-            fields.append(probe.correlations(variables, data.inputs[rows], number))
+            signal = data.inputs[rows] if is_branched else trials.signal[rows]
+            by_fold.append(perturber.correlations(variables, signal, trials.labels[rows], noise))
+            fields.append({} if is_branched else probe.correlations(variables, data.inputs[rows], number))
     branches = sorted(by_fold[0], key=lambda name: name != WHOLE)
     by_branch = {name: np.mean([maps[name] for maps in by_fold], axis=0) for name in branches}
     if not all(np.isfinite(values).all() for values in by_branch.values()):

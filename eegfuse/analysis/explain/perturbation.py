@@ -13,7 +13,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float, Int
 
-from eegfuse.data.trials import Layout
+from eegfuse.data.trials import BranchedLayout, Layout
 from eegfuse.models.base import Model, Signal, Variables
 from eegfuse.training.method import Method
 
@@ -69,10 +69,15 @@ class Perturber:
 
     def __init__(self, method: Method, layout: Layout) -> None:
         model = method.model(layout)
-        self._sfreq = layout.sfreq
+        # Where branches have their own copies of a trial, all get the same noise.
+        spans = layout.branches if isinstance(layout, BranchedLayout) else [(layout.sfreq, 0, None)]
+        self._pieces = [(sfreq, slice(start, stop)) for sfreq, start, stop in dict.fromkeys(spans)]
 
-        def perturbed(signal: Array, rows: Array, noise: Noise, steps: Steps) -> Signal:
-            return perturb(signal[rows], noise, steps)
+        def perturbed(signal: Array, rows: Array, noise: Noise, steps: list[Any]) -> Signal:
+            pairs = zip(self._pieces, steps, strict=True)
+            return jnp.concatenate(
+                [perturb(signal[rows, :, span], noise, own) for (_, span), own in pairs], 2
+            )
 
         def outputs(variables: Variables, inputs: Array) -> dict[str, Array]:
             return logits_by_branch(model, variables, inputs)
@@ -94,9 +99,8 @@ class Perturber:
         noise: Float[np.ndarray, "perturbations channels 4"],
     ) -> dict[str, Correlations]:
         """By branch. Perturbation `i` is applied to trial `i % len(signal)`."""
-        variables, on_device, steps = jax.device_put(
-            (variables, signal, amplitude_steps(signal, self._sfreq))
-        )
+        steps = [amplitude_steps(signal[..., span], sfreq) for sfreq, span in self._pieces]
+        variables, on_device, steps = jax.device_put((variables, signal, steps))
 
         def responses(noise: np.ndarray) -> dict[str, np.ndarray]:
             batches = [
