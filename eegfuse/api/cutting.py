@@ -79,7 +79,8 @@ def trials(
     """
     if not isinstance(recordings, Corpus):
         raise InputError(
-            f"trials takes recordings from eegfuse_datasets.load or open_recordings, not {type(recordings).__name__}."
+            "trials takes recordings from eegfuse_datasets.load or open_recordings, not "
+            f"{type(recordings).__name__}."
         )
     method = resolve(model) if model is not None else Method(highpass=0, lowpass=0) if band else Method()
     if isinstance(create(method) if isinstance(method, str) else method, Fusion):

@@ -60,8 +60,8 @@ def one_for_each_trial(values: Any, n_trials: int, name: str) -> Shaped[np.ndarr
         raise InputError(f"Expected {name} of shape ({n_trials},), one for each trial, got {values.shape}.")
     if missing := {str(row): word for row, cell in enumerate(cells.flat) if (word := _missing(cell))}:
         raise InputError(
-            f"The {name} of trial {listing(missing)} are missing ({next(iter(missing.values()))}). Fill them in, "
-            "or leave those trials out."
+            f"The {name} of trial {listing(missing)} are missing ({next(iter(missing.values()))}). "
+            "Fill them in, or leave those trials out."
         )
     if values.dtype == object:  # `loadmat` wraps each cell in an array
         return np.array([np.asarray(cell).item() if np.size(cell) == 1 else cell for cell in values.flat])

@@ -21,7 +21,7 @@ from eegfuse.models import fusion
 from eegfuse.models.base import Variables
 from eegfuse.provenance import digest
 from eegfuse.signal.preprocessing import BranchedPreprocessing, Preprocessing
-from eegfuse.training import fit
+from eegfuse.training import fit, python_code
 from eegfuse.training.method import Method
 from eegfuse.training.pool import Piece
 from eegfuse.training.sampling import Sampler
@@ -137,9 +137,19 @@ class FeatureFusion(Composite, StagedFusion):
         return {name: idle[name] for name in names if name in idle}
 
     def computes(self, layout: Layout, trial_shape: tuple[int, ...]) -> dict[str, str]:
-        found = [x.method.computes(x.layout, x.method.input_shape(x.layout)) for x in self._parts(layout)]
-        kinds = {"operations", "arrays"}.union(*found)
-        return {kind: digest([own.get(kind) for own in found])[:16] for kind in sorted(kinds)}
+        """Each member's digests are there under its name too, so that its weights can be reused."""
+        found = {
+            name: python_code.digests_of_methods(type(method), ("calibrate", "fitted"))
+            | method.computes(own_layout, method.input_shape(own_layout))
+            for name, method, own_layout, _ in self._parts(layout)
+        }
+        whole = {
+            kind: digest([x.get(kind) for x in found.values()])[:16] for kind in ("operations", "arrays")
+        }
+        for kind in ("code", "python", "unread"):
+            if texts := [own[kind] for own in found.values() if own.get(kind)]:
+                whole[kind] = ", ".join(dict.fromkeys(texts))
+        return whole | {f"{name}.{kind}": text for name, own in found.items() for kind, text in own.items()}
 
     def preprocessing(
         self, channels: tuple[str, ...], window: tuple[float, float], band: tuple[float, float] | None = None
