@@ -1,8 +1,8 @@
-"""One search of EEGNet's learning rate and dropout: in full, with halving, and by Optuna over braindecode.
+"""EEGNet untuned, with `--search=standard`, and tuned over the same space by Optuna and braindecode.
 
-    python -m benchmarks.search --dataset=physionet --data_dir=DATA --channels=motor --test_subjects=11-14
+    python -m benchmarks.search --dataset=physionet --data_dir=DATA --channels=motor --band=8,30 --align
 
-Each side runs once, as a process of its own, and is timed from its start to its table.
+Each side runs once, in its own process and from an empty cache, and is timed from its start to its table.
 """
 
 import argparse
@@ -17,8 +17,6 @@ from typing import Any
 
 import numpy as np
 
-RATES, DROPOUTS = (1e-4, 3e-2), (0.0, 0.7)
-_SFREQ = 128  # EEGNet's published rate
 _BATCH = 32  # as in --model=eegnet
 
 
@@ -38,130 +36,179 @@ def timed(*arguments: Any) -> tuple[dict[str, float], str]:
     return {"cpu_seconds": cpu_seconds() - cpu, "wall_seconds": time.monotonic() - wall}, done.stdout
 
 
-def ours(workdir: Path, points: int, flags: list[str]) -> dict[str, float]:
-    ranges = ["--set=learning_rate={}..{}".format(*RATES), "--set=dropout={}..{}".format(*DROPOUTS)]
-    seconds, _ = timed("launch.sweep", *ranges, f"--points={points}", f"--workdir={workdir}", *flags)
+def ours(command: str, workdir: Path, flags: list[str]) -> dict[str, float]:
+    places = [f"--workdir={workdir}", f"--cache_dir={workdir}-cache"]
+    seconds, _ = timed(f"launch.{command}", "--model=eegnet", "--noreport", *places, *flags)
     lanes = workdir.glob("**/checkpoints/*/*/lane.json")
     epochs = sum(
         record.get("epoch") or len(record["histories"]["train"])
         for record in (json.loads(path.read_text()) for path in lanes)
     )
-    return seconds | {
-        "epochs": epochs,
-        "accuracy": json.loads((workdir / "sweep.json").read_text())["accuracy"],
-    }
+    scores = json.loads((workdir / ("sweep.json" if command == "sweep" else "results.json")).read_text())
+    return seconds | {"epochs": epochs, "accuracy": scores["accuracy"]}
 
 
-def save_folds(point: Path, cache: Path, out: Path) -> None:
-    """The very trials and folds of one of our points, so that the peer's time has no reading or filtering."""
+def save_folds(untuned: Path, out: Path) -> None:
+    """The very trials and folds of our search, so that the peer's time has no reading or cleaning."""
+    from dataclasses import replace
+
     import eegfuse_datasets
     from eegfuse.evaluation.experiment import folds_of, prepare_data
     from eegfuse.runs.folder import Run
 
-    run = Run(point)
-    corpus = eegfuse_datasets.load(**run.settings["source"], cache_dir=cache)
-    trials = prepare_data(run.experiment, corpus).trials
-    sides = np.zeros((len(run.lanes), len(trials)), int)  # 1 trains, 2 validates and 3 tests
-    for row, fold in zip(sides, folds_of(run.experiment, trials), strict=True):
+    run = Run(untuned)
+    experiment = replace(run.experiment, settings={"highpass": 0, "lowpass": 0}, selection=True)
+    corpus = eegfuse_datasets.load(**run.settings["source"], cache_dir=Path(f"{untuned}-cache"))
+    trials = prepare_data(experiment, corpus).trials
+    folds = folds_of(experiment, trials)
+    sides = np.zeros((len(folds), len(trials)), int)  # 1 trains, 2 validates and 3 tests
+    for row, fold in zip(sides, folds, strict=True):
         row[fold.train], row[fold.selection], row[fold.test] = 1, 2, 3
-    np.savez(out, signal=trials.signal, labels=trials.labels, subjects=trials.subjects, sides=sides)
+    fields: Any = {name: getattr(trials, name) for name in ("signal", "labels", "subjects", "sfreq")}
+    np.savez(out, sides=sides, **fields)
 
 
-def peer(folds: Path, points: int, epochs: int) -> dict[str, float]:
-    """A study a fold, with Optuna's default sampler and its successive halving; then each winner's refit."""
-    import optuna
-    import torch
+class Peer:
+    """braindecode's EEGNet with our recipe. A fit may take only `timed_steps`, and count the rest."""
 
-    from benchmarks.peers import build
+    def __init__(self, folds: Path, timed_steps: int | None) -> None:
+        with np.load(folds) as stored:
+            self.data = dict(stored)
+        self.timed_steps, self.epochs = timed_steps, 0
+        self.skipped = {"cpu_seconds": 0.0, "wall_seconds": 0.0}
 
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    torch.manual_seed(0)
-    with np.load(folds) as stored:
-        signal, labels, subjects, all_sides = (
-            stored[key] for key in ("signal", "labels", "subjects", "sides")
+    def hits(self, train: np.ndarray, test: np.ndarray, point: dict[str, Any]) -> np.ndarray:
+        import torch
+        from braindecode.models import EEGNet
+        from scipy.signal import butter, sosfiltfilt
+
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+        labels, sfreq = self.data["labels"], float(self.data["sfreq"])
+        sections = butter(4, (point["highpass"], point["lowpass"]), "bandpass", fs=sfreq, output="sos")
+        signal = sosfiltfilt(sections, self.data["signal"]).astype(np.float32)
+        signal /= np.sqrt(np.mean(signal[train] ** 2, axis=(0, 2), keepdims=True))
+        inputs, targets = (
+            torch.tensor(signal[train], device=device),
+            torch.tensor(labels[train], device=device),
         )
-    first_round, trained = max(1, epochs // 16), []
+        model = EEGNet(
+            signal.shape[1], int(labels.max()) + 1, signal.shape[2], F1=point["filters"], F2=16,
+            kernel_length=point["kernel"], drop_prob=point["dropout"], final_layer_with_constraint=True,
+        ).to(device, memory_format=torch.channels_last)  # fmt: skip
+        optimiser = torch.optim.AdamW(
+            model.parameters(), point["learning_rate"], weight_decay=point["weight_decay"]
+        )
+        batches = [rows for _ in range(point["epochs"]) for rows in torch.randperm(len(inputs)).split(_BATCH)]
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, len(batches))
+        reach = round(point["shift"] * sfreq)
 
-    def hits(
-        train: np.ndarray, test: np.ndarray, rate: float, dropout: float, trial: Any = None
-    ) -> np.ndarray:
-        scaled = torch.tensor(signal / np.sqrt(np.mean(signal[train] ** 2, axis=(0, 2), keepdims=True)))
-        inputs, targets = scaled[train], torch.tensor(labels[train])
-        model = build("eegnet", signal.shape[1:], labels.max() + 1, dropout)
-        model = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        optimiser = torch.optim.Adam(model.parameters(), rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * -(-len(inputs) // _BATCH))
+        def clocks() -> np.ndarray:
+            if device == "cuda":
+                torch.cuda.synchronize()
+            return np.array([time.process_time(), time.monotonic()])
 
-        def right() -> np.ndarray:
-            with torch.no_grad():
-                return model.eval()(scaled[test]).argmax(1).numpy() == labels[test]
-
-        for epoch in range(1, epochs + 1):
-            model.train()
-            for rows in torch.randperm(len(inputs)).split(_BATCH):
+        def take(steps: list[Any]) -> None:
+            for rows in steps:
                 optimiser.zero_grad()
-                torch.nn.functional.cross_entropy(model(inputs[rows]), targets[rows]).backward()
+                shifted = inputs[rows].roll(int(torch.randint(-reach, reach + 1, ())), -1)
+                torch.nn.functional.cross_entropy(model(shifted), targets[rows]).backward()
                 optimiser.step()
                 schedule.step()
-            trained.append(epoch)
-            if trial and epoch in (first_round, 4 * first_round):  # the pruner looks at no other epoch
-                trial.report(right().mean(), epoch)
-                if trial.should_prune():
-                    raise optuna.TrialPruned
-        return right()
 
-    correct = np.full(len(labels), np.nan)
-    for sides in all_sides:
+        take(batches[:2])  # which prepare the convolutions, and so are left out of the estimate
+        taken, began = batches[2:][: self.timed_steps], clocks()
+        take(taken)
+        for clock, seconds in zip(self.skipped, clocks() - began, strict=True):
+            self.skipped[clock] += seconds * (len(batches) - 2 - len(taken)) / len(taken)
+        self.epochs += point["epochs"]
+        with torch.no_grad():
+            named = [
+                model.eval()(x).argmax(1) for x in torch.tensor(signal[test], device=device).split(_BATCH)
+            ]
+        return torch.cat(named).cpu().numpy() == labels[test]
 
-        def objective(trial: Any, sides: np.ndarray = sides) -> float:
-            rate, dropout = (
-                trial.suggest_float("rate", *RATES, log=True),
-                trial.suggest_float("dropout", *DROPOUTS),
-            )
-            return float(hits(sides == 1, sides == 2, rate, dropout, trial).mean())
+    def search(self, points: int, space: dict[str, list[Any]]) -> dict[str, Any]:
+        """A study a fold, with Optuna's default sampler; then each winner's refit."""
+        import optuna
+        import torch
 
-        study = optuna.create_study(
-            direction="maximize",
-            sampler=optuna.samplers.TPESampler(seed=0),
-            pruner=optuna.pruners.SuccessiveHalvingPruner(first_round, reduction_factor=4),
-        )
-        study.optimize(objective, points)
-        correct[sides == 3] = hits(np.isin(sides, (1, 2)), sides == 3, **study.best_params)
-    tested = np.unique(subjects[~np.isnan(correct)])
-    accuracy = np.mean([np.nanmean(correct[subjects == name]) for name in tested])
-    return {"epochs": len(trained), "accuracy": float(accuracy)}
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        torch.manual_seed(0)
+        kinds = (optuna.distributions.FloatDistribution, optuna.distributions.IntDistribution)
+        ranges: Any = {
+            name: kinds[whole](low, high, log=log) for name, (low, high, log, whole) in space.items()
+        }
+        subjects, correct = self.data["subjects"], np.full(len(self.data["labels"]), np.nan)
+        for sides in self.data["sides"]:
+            study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=0))
+            for _ in range(points):
+                trial = study.ask(ranges)
+                study.tell(trial, float(self.hits(sides == 1, sides == 2, trial.params).mean()))
+            correct[sides == 3] = self.hits(np.isin(sides, (1, 2)), sides == 3, study.best_params)
+        tested = np.unique(subjects[~np.isnan(correct)])
+        accuracy = float(np.mean([np.nanmean(correct[subjects == name]) for name in tested]))
+        return {"epochs": self.epochs, "accuracy": None if self.timed_steps else accuracy} | self.skipped
+
+
+def standard_ranges() -> dict[str, Any]:
+    from eegfuse.evaluation.experiment import Experiment
+    from eegfuse.runs.choices import options_of
+    from eegfuse.runs.standard_spaces import standard_space
+
+    return {
+        name: options_of(Experiment("eegnet"), name, text)[:4]
+        for name, text in standard_space("eegnet").items()
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        description=__doc__, epilog="Other flags go to `eegfuse sweep`.", allow_abbrev=False
+        description=__doc__,
+        epilog="Other flags go to `eegfuse train` and `eegfuse sweep`.",
+        allow_abbrev=False,
     )
     parser.add_argument("--points", type=int, default=27)
-    parser.add_argument("--epochs", type=int, default=32)
-    parser.add_argument("--nopeer", action="store_true", help="leave Optuna out")
-    parser.add_argument("--peer_on", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--sides", default="untuned,full,peer", help="any of untuned, full, halving and peer")
+    parser.add_argument(
+        "--peer_steps", type=int, help="estimate the peer's time from so many steps of each fit"
+    )
+    parser.add_argument("--peer_on", nargs=2, help=argparse.SUPPRESS)
     options, flags = parser.parse_known_args()
     if options.peer_on:
-        print(json.dumps(peer(options.peer_on, options.points, options.epochs)))
+        folds, space = options.peer_on
+        print(json.dumps(Peer(Path(folds), options.peer_steps).search(options.points, json.loads(space))))
         return
+    sides = options.sides.split(",")
+    if not set(sides) <= {"untuned", "full", "halving", "peer"} or (
+        "peer" in sides and "untuned" not in sides
+    ):
+        parser.error("--sides takes untuned, full, halving and peer; the peer needs the trials of untuned")
 
-    def show(name: str, row: dict[str, float]) -> None:
-        cells = "{cpu_seconds:.0f} | {wall_seconds:.0f} | {epochs:,} | {accuracy:.1%}".format_map(row)
-        print(f"| {name} | {cells} |", flush=True)
+    def show(name: str, row: dict[str, Any]) -> None:
+        cells = "{cpu_seconds:,.0f} | {wall_seconds:,.0f} | {epochs:,}".format_map(row)
+        print(
+            f"| {name} | {cells} | {'' if row['accuracy'] is None else format(row['accuracy'], '.1%')} |",
+            flush=True,
+        )
 
-    print("| Search | CPU, s | Wall, s | Epochs trained | Accuracy |\n| --- | --- | --- | --- | --- |")
+    print("| EEGNet | CPU, s | Wall, s | Epochs trained | Accuracy |\n| --- | --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        flags += ["--model=eegnet", f"--set=resample={_SFREQ}", f"--set=epochs={options.epochs}"]
-        flags += ["--noreport", f"--cache_dir={folder / 'cache'}"]
-        show("one point, with an empty cache", ours(folder / "cold", 1, flags))
-        show("`--halving`", ours(folder / "halving", options.points, [*flags, "--halving"]))
-        show("full", ours(folder / "full", options.points, flags))
-        if not options.nopeer:
-            save_folds(next((folder / "cold").glob("eegnet-*")), folder / "cache", folder / "folds.npz")
-            sizes = [f"--points={options.points}", f"--epochs={options.epochs}"]
-            seconds, out = timed("benchmarks.search", f"--peer_on={folder / 'folds.npz'}", *sizes)
-            show("Optuna with pruning, over braindecode", seconds | json.loads(out.splitlines()[-1]))
+        folder, points = Path(scratch), f"--points={options.points}"
+        if "untuned" in sides:
+            show("untuned", ours("train", folder / "untuned", flags))
+        if "full" in sides:
+            show("`--search=standard`", ours("sweep", folder / "full", [*flags, "--search=standard", points]))
+        if "halving" in sides:
+            halving = [*flags, "--search=standard", points, "--halving"]
+            show("with `--halving`", ours("sweep", folder / "halving", halving))
+        if "peer" in sides:
+            save_folds(folder / "untuned", folder / "folds.npz")
+            steps = [f"--peer_steps={options.peer_steps}"] * bool(options.peer_steps)
+            job = ["--peer_on", folder / "folds.npz", json.dumps(standard_ranges()), points, *steps]
+            seconds, out = timed("benchmarks.search", *job)
+            row = json.loads(out.splitlines()[-1])
+            row |= {clock: seconds[clock] + row[clock] for clock in seconds}
+            show("Optuna over braindecode" + ", estimated" * bool(steps), row)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,11 @@ OUTCOMES = {
     "vmap_subjects": lambda names: names["accuracies"].shape == (9,) and names["accuracies"].min() > 0.6,
     "attention": lambda names: names["result"].accuracy > 0.85,
     "fusion": lambda names: names["result"].accuracy > 0.7,
+    "optuna_search": lambda names: (
+        names["search"].accuracy > names["search"].chance + 0.15
+        and names["search"].validation_accuracies == tuple(trial.value for trial in names["study"].trials)
+        and len(set(names["search"].validation_accuracies)) > 3
+    ),
     "mne_epochs": lambda names: names["accuracy"] > 0.85,
     "moabb_evaluation": lambda names: len(names["results"]) == 2 and names["results"]["score"].min() > 0.85,
 }
@@ -70,6 +75,8 @@ def test_a_tutorial_runs_and_learns(name, physionet, offline):
 def test_a_script_runs_and_learns(name, offline, capsys):
     if name.startswith("moabb"):
         pytest.importorskip("moabb")
+    if name.startswith("optuna"):
+        pytest.importorskip("optuna")
     import mne
 
     with mne.use_log_level("WARNING"):  # undoes what the script sets

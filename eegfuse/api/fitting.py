@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,8 @@ from eegfuse.runs import ranking, results, scoring
 from eegfuse.runs import sweep as sweeping
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.planning import Planner
-from eegfuse.runs.points import points as points_of
+from eegfuse.runs.points import Space
+from eegfuse.runs.standard_spaces import STANDARD
 from eegfuse.runs.train import carry_out
 
 if TYPE_CHECKING:
@@ -81,6 +83,7 @@ class Search:
         winners: the winning settings of each fold, by the fold's name.
         notes: all that qualifies the figures.
         results: everything that sweep.json holds.
+        validation_accuracies: for a list of `points`, each one's mean over folds, or NaN if it was dropped.
     """
 
     accuracy: float
@@ -89,6 +92,7 @@ class Search:
     winners: dict[str, dict[str, Any]]
     notes: tuple[str, ...]
     results: dict[str, Any] = field(repr=False)
+    validation_accuracies: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -232,9 +236,11 @@ def sweep(
     data: Any,
     labels: Any = None,
     *,
-    space: Mapping[str, str | Sequence[Any]],
-    points: int | None = None,
+    space: Mapping[str, str | Sequence[Any]] | str | None = None,
+    points: int | Sequence[Mapping[str, Any]] | None = None,
     halving: bool = False,
+    inner_folds: int | None = None,
+    refit: bool = True,
     **options: Unpack[EvaluationOptions],
 ) -> Search:
     """Searches settings by validation score as `eegfuse sweep` does, and tests each fold's winner once.
@@ -243,9 +249,13 @@ def sweep(
         data: an array of (trials, channels, samples), MNE `Epochs` or recordings, as for `train`.
         labels: a label for each trial, as for `train`.
         space: for each setting a list of choices, or a range as text, such as `"1e-4..3e-2"`.
+            `window_start`, `window_end`, `picks` and `align` count as settings. `"standard"` is a ready space
+            for `eegnet`, `shallow`, `eegnet_fusion` and `mcnn`.
         points: how many points to draw if there is a range; 27 by default. Lists alone give every
-            combination.
+            combination. In place of `space`, it takes the settings of each point, as a list.
         halving: stop the worse points of each fold early.
+        inner_folds: validate on each of so many parts of the training trials, not only on their last fifth.
+        refit: False stops after the validation scores, and tests nothing.
         **options: those of `evaluate`: `protocol`, `folds`, `test_subjects`, `test_sessions`,
             `train_trials`, `seeds`, `pretrain`, `workdir`, `tensorboard` and `verbose`; and those of `train`:
             `model`, `settings` (which all points share), `epochs`, `sfreq`, `channels`, `tmin`, `picks`,
@@ -255,7 +265,8 @@ def sweep(
         The accuracy that one may publish, the winners and the ranking.
 
     Raises:
-        InputError: for data or settings that cannot be used, or if every point diverges.
+        InputError: for data or settings that cannot be used, or if every point fails. A single bad
+            point is dropped, with a warning.
 
     Example:
         ```python
@@ -264,17 +275,37 @@ def sweep(
         print(search.accuracy, search.winners, search.points)
         ```
     """
-    if not isinstance(space, Mapping) or not space:
-        raise InputError('space takes settings with their choices, such as {"learning_rate": "1e-4..3e-2"}.')
+    listed = [] if points is None or isinstance(points, int | np.integer) else points
+    if not (isinstance(listed, Sequence) and all(isinstance(point, Mapping) for point in listed)):
+        raise InputError('points takes a number, or a list of settings such as [{"dropout": 0.1}].')
+    if listed and space is not None:
+        raise InputError("Give a space or a list of points, not both. What they all share goes in settings.")
+    is_standard = isinstance(space, str) and space == STANDARD
+    if not (listed or is_standard or (isinstance(space, Mapping) and space)):
+        raise InputError(
+            'space takes "standard", or settings with their choices, such as {"learning_rate": "1e-4..3e-2"}.'
+        )
+    count, inner_folds = whole("points", None if listed else points, 1), whole("inner_folds", inner_folds, 2)
     job = job_of(data, labels, options, EvaluationOptions)
     fixed = {key: [value] for key, value in job.experiment.settings.items()}
-    base = replace(job.experiment, settings={})
-    experiments = points_of(base, [base.model], fixed | dict(space), whole("points", points, 1))
+    choices = fixed | (dict(space) if isinstance(space, Mapping) else {})
+    searched = Space(job.experiment, [job.experiment.model], choices, count, listed, is_standard)
     record = sweeping.sweep(
-        experiments, job.corpus, job.workdir, job.workspace, job.source, halving=halving
-    ).record
+        searched, job.corpus, job.workdir, job.workspace, job.source,
+        halving=halving, inner_folds=inner_folds, refit=refit,
+    ).record  # fmt: skip
+    for text in ranking.dropped_lines(record):
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
     winners = {winner["fold"]: winner["settings"] for winner in record["winners"]}
-    return Search(record["accuracy"], record["chance"], _accuracies(record), winners, _notes(record), record)
+    by_label = {point["label"]: point["validation_accuracy"] for point in record["points"]}
+    names = (
+        ranking.label(replace(job.experiment, settings={**job.experiment.settings, **x})) for x in listed
+    )
+    scores = tuple(np.array([by_label.get(name) for name in names], float).tolist())
+    if not refit:
+        return Search(math.nan, math.nan, {}, winners, (), record | {"subjects": {}}, scores)
+    notes = (*_notes(record), *ranking.dropped_lines(record))
+    return Search(record["accuracy"], record["chance"], _accuracies(record), winners, notes, record, scores)
 
 
 def _accuracies(scores: Mapping[str, Any]) -> dict[str, float]:

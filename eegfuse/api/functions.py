@@ -247,6 +247,8 @@ def pure(
         ```
     """
     experiment = Experiment(resolve(model), settings or {}, epochs=whole("epochs", epochs, 1))
+    for name in experiment.data_settings():
+        raise InputError(f"pure takes the trials as they are given, so it has no setting {name}.")
     method = experiment.method()
     wanted = method.for_signal(None).preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
     settled = replace(wanted, sfreq=wanted.rate_for(sfreq))

@@ -39,6 +39,10 @@ from eegfuse.training.method import Inputs, Method
 POOLED = "pooled"
 
 
+class PointlessSetting(InputError):
+    """A sweep varies a setting that does nothing. That is the whole sweep's fault, and no single point's."""
+
+
 @dataclass(frozen=True)
 class Experiment:
     """All that decides a run's results, apart from the data. The fields are the flags of `launch.train`."""
@@ -136,7 +140,7 @@ class Experiment:
             name: f"The setting {name} does nothing in {self.name}: {why}." for name, why in idle.items()
         }
         if not usual and (pointless := [name for name in texts if name in swept]):
-            raise InputError(f"{texts[pointless[0]]} Leave it out of the sweep.")
+            raise PointlessSetting(f"{texts[pointless[0]]} Leave it out of the sweep.")
         return list(texts.values())
 
     def final_method(self) -> Method:

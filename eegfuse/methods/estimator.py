@@ -79,8 +79,13 @@ class EstimatorMethod(OwnMethod):
     def computes(self, layout: Layout, trial_shape: tuple[int, ...]) -> dict[str, str]:
         return python_code.digests_of(self.estimator)
 
-    def learn(self, inputs: Inputs, labels: Labels, seed: int, n_classes: int) -> "Fitted":
-        """Fits a fresh copy. A `random_state` that the user left open gets the lane's seed."""
+    def learn(
+        self, inputs: Inputs, labels: Labels, seed: int, n_classes: int, groups: Labels | None = None
+    ) -> "Fitted":
+        """Fits a fresh copy. A `random_state` that the user left open gets the lane's seed.
+
+        A splitter within it that needs groups, such as `GroupKFold`, divides the trials by `groups`.
+        """
         from sklearn.base import clone
 
         if self.random_stream:
@@ -92,6 +97,8 @@ class EstimatorMethod(OwnMethod):
         if self.class_weight == "balanced":
             changes |= dict.fromkeys(self._called("class_weight"), "balanced")
         inputs = np.asarray(inputs, dtype)
+        for key in (key for key in self._called("cv") if hasattr(given[key], "set_split_request")):
+            changes[key] = list(given[key].split(inputs, labels, groups))
         estimator.set_params(**changes).fit(inputs, labels)
         fitted = Fitted(estimator, np.unique(labels), n_classes, dtype)
         if hasattr(estimator, "predict_proba"):

@@ -1,5 +1,6 @@
 """Which fits run together, and in what order. No result depends on it."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,8 @@ import jax
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.trial_sets import TrialSet
 from eegfuse.runs.workspace import Workspace
-from eegfuse.training.runtime import memory
+from eegfuse.training.method import Method
+from eegfuse.training.runtime import memory, sharing
 
 _TRIALS_SHARE = 1 / 4  # of a device's budget, for the sets of trials in one batch
 _MOST_ON_A_CPU = 2**29  # bytes. Its cores are soon busy, and it keeps no spectra of more
@@ -27,6 +29,8 @@ class Batch:
     n_sets: int  # the sets of trials that its array has room for
     # For a fit that others start from, the equal one whose folder holds it.
     stand_ins: Mapping[Hashable, Fit]
+    # Those that its programs have room for: its own, and those of the other batches that share them.
+    methods: Sequence[Method]
 
     @property
     def trial_sets(self) -> list[TrialSet]:
@@ -103,13 +107,17 @@ class Scheduler:
             left = sorted((fit for fit in same if fit in unfinished), key=self._progress, reverse=True)
             distinct.append((left or same)[0])
             waiting |= {left[0]: left} if left else {}
-        sets = list(dict.fromkeys(fit.trials for fit in distinct))
-        n_sets = self._sets_at_once(distinct, len(sets))
         batches = []
-        for first in range(0, len(sets), n_sets):
-            chosen = [fit for fit in distinct if fit.trials in sets[first : first + n_sets]]
-            trained = {fit: waiting[fit] for fit in chosen if fit in waiting}
-            batches.append(Batch(chosen, trained, until, n_sets, stand_ins))
+        for alike in _padded_alike(distinct):
+            sets = list(dict.fromkeys(fit.trials for fit in alike))
+            n_sets, methods = (
+                self._sets_at_once(alike, len(sets)),
+                list(dict.fromkeys(x.method for x in alike)),
+            )
+            for first in range(0, len(sets), n_sets):
+                chosen = [fit for fit in alike if fit.trials in sets[first : first + n_sets]]
+                trained = {fit: waiting[fit] for fit in chosen if fit in waiting}
+                batches.append(Batch(chosen, trained, until, n_sets, stand_ins, methods))
         return batches
 
     def _sets_at_once(self, fits: Sequence[Fit], count: int) -> int:
@@ -127,11 +135,25 @@ class Scheduler:
         return self._n_sets[key]
 
 
+def _padded_alike(fits: Sequence[Fit]) -> list[Sequence[Fit]]:
+    """The fits of one group, by the programs that their sizes fall into."""
+    if not len(fits[0].lane.train):  # they are tested as they are, each at its own size
+        by_size: dict[Method, list[Fit]] = {}
+        for fit in fits:
+            by_size.setdefault(fit.method.static(), []).append(fit)
+        return list(by_size.values())
+    trials = Counter[Method]()
+    for fit in fits:
+        trials[fit.method] += len(fit.lane.train)
+    groups = sharing.worth_sharing(trials, fits[0].trials.layout, jax.default_backend())
+    return [[fit for fit in fits if fit.method in group] for group in map(set, groups)]
+
+
 def group_key(fit: Fit) -> Hashable:
-    """Equal for fits that can be lanes of one call to the engine."""
+    """Equal for fits that can be lanes of one call to the engine, if `_padded_alike` finds that worth it."""
     outline = fit.trials.outline
     program = (
-        fit.method.static(),
+        sharing.family(fit.method),
         fit.method.random_stream,
         fit.computes,
         outline.layout,

@@ -28,6 +28,7 @@ from eegfuse.training.method import Inputs
 from eegfuse.training.runtime import compiling, processes
 from eegfuse.training.runtime.engine import programs_of, train_into
 from eegfuse.training.runtime.placement import first_arrangement
+from eegfuse.training.runtime.programs import Arrangement, Programs
 from eegfuse.wording import counted
 
 _SMALL_BYTES = 2**27  # of trials that may be copied just to round their number up
@@ -97,20 +98,25 @@ class Executor:
             train_into(
                 store, method, layout, self._inputs(batch), lanes, execution, starting, report, own_lanes,
                 until=batch.until, curves=curves, say=say, clock=workspace.clock,
-                methods={lane: fit.method for lane, fit in fits.items()},
+                methods={lane: fit.method for lane, fit in fits.items()}, relatives=batch.methods,
             )  # fmt: skip
 
     def _begin_compiling(self, batch: Batch) -> None:
+        with suppress(Exception):  # it will be raised in the batch's own turn
+            if found := self.programs(batch):
+                programs, arrangement = found
+                compiling.as_a_guess(programs, programs.begin_compiling(arrangement).values())
+
+    def programs(self, batch: Batch) -> tuple[Programs, Arrangement] | None:
+        """Not yet compiled, with the arrangement that is tried first. None unless the batch takes steps."""
         workspace, model = self.workspace, batch.fits[0]
         layout, lanes = model.trials.layout, [fit.lane for fit in batch.fits]
-        with suppress(Exception):  # it will be raised in the batch's own turn
-            if len(model.lane.train) and model.method.stages(layout) and lanes[workspace.own_lanes]:
-                method, execution = tuned(workspace.cache_dir, model.method, layout, workspace.execution)
-                programs = programs_of(
-                    method, layout, np.broadcast_to(np.float32(0), self._shape(batch)), lanes
-                )
-                arrangement = first_arrangement(programs, len(lanes[workspace.own_lanes]), execution)
-                compiling.as_a_guess(programs, programs.begin_compiling(arrangement).values())
+        if not (len(model.lane.train) and model.method.stages(layout) and lanes[workspace.own_lanes]):
+            return None
+        method, execution = tuned(workspace.cache_dir, model.method, layout, workspace.execution)
+        inputs = np.broadcast_to(np.float32(0), self._shape(batch))
+        programs = programs_of(method, layout, inputs, lanes, relatives=batch.methods)
+        return programs, first_arrangement(programs, len(lanes[workspace.own_lanes]), execution)
 
     def _shape(self, batch: Batch) -> tuple[int, ...]:
         model = batch.fits[0]

@@ -27,6 +27,7 @@ from eegfuse.runs.trial_sets import TrialSet, TrialSets
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
+from eegfuse.training.runtime import sharing
 from eegfuse.training.runtime.engine import programs_of
 from eegfuse.wording import counted
 
@@ -164,7 +165,7 @@ class Planner:
         layout, inputs = trials.layout, trials.outline.inputs
         trained = [lane for lane in folders if len(lane.train)]
         given = id(getattr(method, "variables", None))
-        key = method.static(), given, layout, inputs.shape, tuple(len(lane.train) for lane in trained)
+        key = sharing.family(method), given, layout, inputs.shape, tuple(len(lane.train) for lane in trained)
         if key not in self._traced:
             with self.workspace.clock.phase("compiling"):
                 if trained and not (method.on_host or isinstance(method, Fusion)):

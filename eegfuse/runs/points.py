@@ -11,6 +11,7 @@ from eegfuse import limits
 from eegfuse.errors import InputError
 from eegfuse.evaluation import data_settings
 from eegfuse.evaluation.experiment import Experiment
+from eegfuse.runs import ranking
 from eegfuse.runs.choices import Options, Range, options_of, value_of
 from eegfuse.runs.standard_spaces import standard_space
 from eegfuse.training.method import Method
@@ -51,7 +52,7 @@ class Space:
                 rows = [dict(zip(space, values, strict=True)) for values in product(*space.values())]
             for settings in ({**row, **given} for given in self.listed or [{}] for row in rows):
                 point = self._point(plain, settings)
-                found.setdefault(repr((point.name, settings)) if self.listed else _meaning(point), point)
+                found.setdefault(ranking.label(point) if self.listed else _meaning(point), point)
         return list(found.values())
 
     def _spaces(self) -> list[tuple[Experiment, dict[str, Options]]]:

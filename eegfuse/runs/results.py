@@ -85,10 +85,7 @@ def score(
     sound = [lane for lane in lanes if lane.result.failure is None]
     failed = failures(lanes)
     if not sound:
-        raise InputError(
-            f"Every lane failed; in the first, {failed[0]['reason'].rstrip('.')}."
-            + " Try a lower learning_rate." * bool(lanes[0].result.histories)
-        )
+        raise all_failed("Every lane failed", lanes)
     predictions = _predictions(trials, sound)
     branches = [name for name in sound[0].result.branches if all(name in x.result.branches for x in sound)]
     results: dict[str, Any] = {
@@ -158,6 +155,13 @@ def failures(lanes: Sequence[Finished]) -> list[dict[str, Any]]:
     return [
         {"fold": x.fold.name, "seed": x.seed, "reason": x.result.failure} for x in lanes if x.result.failure
     ]
+
+
+def all_failed(what: str, lanes: Sequence[Finished]) -> InputError:
+    """With the first lane's own reason. Only one that took steps can have diverged."""
+    result = lanes[0].result
+    advice = " Try a lower learning_rate." * bool(result.histories)
+    return InputError(f"{what}; in the first, {str(result.failure).rstrip('.')}.{advice}")
 
 
 def guessing(lanes: Sequence[Finished]) -> list[dict[str, Any]]:

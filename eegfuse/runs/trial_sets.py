@@ -14,7 +14,7 @@ from eegfuse.runs import ahead
 from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Method
-from eegfuse.training.runtime import memory
+from eegfuse.training.runtime import memory, sharing
 
 _HELD_SHARE = 1 / 8  # of the host's memory, for the sets other than the latest
 
@@ -51,7 +51,7 @@ class TrialSets:
         changes_signal = experiment.align or experiment.protocol == "pooled_windows"
         has_features = type(method).transform is not Method.transform
         afterwards = (experiment.align, experiment.protocol == "pooled_windows") if changes_signal else None
-        reader = method.static() if has_features or experiment.protocol == "pooled_windows" else None
+        reader = sharing.family(method) if has_features or experiment.protocol == "pooled_windows" else None
         key = ((corpus, wanted, getattr(method, "as_given", False)), afterwards, reader)
         if key not in self._sets:
             self._sets[key] = TrialSet(partial(self._loader.load, key, experiment))

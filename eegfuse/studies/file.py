@@ -12,7 +12,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.io.options import ReadOptions
 from eegfuse.methods.own import resolve
-from eegfuse.studies import keys, published, toml
+from eegfuse.studies import keys, published, searches, toml
 from eegfuse.studies.keys import path_to, read_table, read_value
 from eegfuse.studies.published import Place, PublishedTable
 from eegfuse_datasets import NAMES, _for_runs
@@ -66,6 +66,7 @@ class Job(NamedTuple):
     model: str  # as the file names it
     pretraining: dict[str, str | None]  # the `data_dir` and `task` of the dataset to pretrain on
     is_optional: bool = False  # the point 0 that a curve gets unasked, where the method allows it
+    search: searches.Search | None = None  # if it is tuned
 
 
 class Grid(NamedTuple):
@@ -135,9 +136,9 @@ def _errors_at(where: str) -> Iterator[None]:
 
 
 def _study_of(content: Mapping[str, Any], path: Path, text: str, data_root: Path) -> Study:
-    top = read_table(content, _TOP | keys.OF_EXPERIMENT, "")
-    data = _named_tables(top, "data", keys.OF_DATA | keys.OF_EXPERIMENT)
-    methods = _named_tables(top, "methods", _OF_METHOD | keys.OF_EXPERIMENT)
+    top = read_table(content, _TOP | keys.OF_CELL, "")
+    data = _named_tables(top, "data", keys.OF_DATA | keys.OF_CELL)
+    methods = _named_tables(top, "methods", _OF_METHOD | keys.OF_CELL)
     _check_size(len(methods) * len(data))
     sources = {name: _source(name, own, data_root) for name, own in data.items()}
     grids = _grids(top, methods, data)
@@ -154,6 +155,7 @@ def _study_of(content: Mapping[str, Any], path: Path, text: str, data_root: Path
         return _job(cell, own, sources[cell.data]["name"], model_of, data_root)
 
     jobs = {cell: job_of(cell, own) for cell, own in layers.items()}
+    searches.refuse_idle_keys((own, jobs[cell].search) for cell, own in layers.items())
     for cell in points:
         entry = Cell(cell.method, cell.data)
         own = [*layers[entry], _Layer("curves", {cell.curve: cell.value})]
@@ -248,7 +250,7 @@ def _layers(
                 _Layer("", top),
                 _Layer(path_to("data", name), data[name]),
                 _Layer(where, own),
-                _Layer(place, read_table(own.get("on", {}).get(name, {}), keys.OF_EXPERIMENT, place)),
+                _Layer(place, read_table(own.get("on", {}).get(name, {}), keys.OF_CELL, place)),
             ]
     if unused := [name for name in data if all(cell.data != name for cell in layers)]:
         raise InputError(f"{path_to('data', unused[0])}: no method is run on it. Add one, or remove it.")
@@ -310,10 +312,12 @@ def _job(
         given = {each.name: flags[each.name] for each in fields(Experiment) if each.name in flags}
         experiment = replace(plain, settings=settings, **given)
     try:
-        return Job(_for_runs.capped_for_demo(experiment, dataset), source, pretraining)
+        job = Job(_for_runs.capped_for_demo(experiment, dataset), source, pretraining)
     except InputError as error:
         culprit = next((key for key in places if _refusal(plain, key, settings[key]) == str(error)), "")
         raise InputError(f"{places.get(culprit, path_to('methods', cell.method, 'set'))}: {error}") from None
+    with _errors_at(path_to("methods", cell.method, "search")):
+        return job._replace(search=searches.search_of(layers, experiment, dataset))
 
 
 def _refusal(experiment: Experiment, key: str, value: Any) -> str | None:

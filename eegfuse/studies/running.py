@@ -8,21 +8,27 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from eegfuse.analysis.scores import Scored, data_name
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.trial_cache import data_identity
 from eegfuse.provenance import digest
-from eegfuse.runs import claiming, pretraining, results, resuming, scoring
+from eegfuse.runs import claiming, pretraining, ranking, results, resuming, scoring, tuned
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.folder import MEMBERS, Predictions, Run, as_json, file_name
 from eegfuse.runs.planning import Plan, Planner
+from eegfuse.runs.sweep import sweep
+from eegfuse.runs.sweep_folder import Begun
+from eegfuse.runs.sweep_plan import plan_sweep, reason_of
 from eegfuse.runs.train import carry_out
 from eegfuse.runs.workspace import Workspace
 from eegfuse.studies.file import Cell, Job, Study
 from eegfuse.studies.keys import path_to
 from eegfuse.studies.published import Outcome
+from eegfuse.studies.searches import Search
 from eegfuse.training.runtime import processes
 from eegfuse_datasets import _for_runs
 
@@ -38,6 +44,7 @@ class Task(NamedTuple):
     experiment: Experiment
     corpus: Corpus
     source: pretraining.Origin | None  # of pretraining
+    search: Search | None = None  # if the folder is a sweep's
 
 
 class Work(NamedTuple):
@@ -63,7 +70,7 @@ def work_of(study: Study, workdir: Path, load: Loader) -> Work:
             source = _for_runs.pretraining_source(
                 job.experiment.pretrain, job.pretraining, corpus.source, load_once
             )
-            task = Task(str(cell), job.experiment.completed_by(corpus), corpus, source)
+            task = Task(str(cell), job.experiment.completed_by(corpus), corpus, source, job.search)
             work.folders[cell] = path = _folder_of(job, task, workdir / RUNS)
         except InputError as error:
             raise InputError(f"{study.path}: {where}: {error}") from None
@@ -84,13 +91,18 @@ def _folder_of(job: Job, task: Task, runs: Path) -> Path:
     # A built-in method's defaults are left out, so that a study resumes after an upgrade.
     settings = experiment.settings if isinstance(experiment.model, str) else experiment.method().settings()
     origin = pretraining.pretraining_identity(task.source)
-    code = digest(as_json([job.model, flags, settings, data_identity(task.corpus), origin]))[:8]
+    searched = task.search.identity if task.search else []
+    code = digest(as_json([job.model, flags, settings, data_identity(task.corpus), origin, *searched]))[:8]
     size = "" if experiment.train_trials is None else f"-{experiment.train_trials}-trials"
-    name = file_name(f"{experiment.name}-{data_name(task.corpus.name, task.corpus.source)}{size}")
+    name = file_name(
+        "tuned-" * bool(task.search)
+        + f"{experiment.name}-{data_name(task.corpus.name, task.corpus.source)}{size}"
+    )
     # Each version of a user's own code has a folder, so an edit trains anew and undoing it costs nothing.
     versions = [*sorted(runs.glob(f"*-{code}")), *sorted(runs.glob(f"*-{code}-edit-*"))]
     unused = (runs / f"{name}-{code}{f'-edit-{number}' * bool(number)}" for number in count(len(versions)))
-    same = (path for path in versions if _has_same_code(path, experiment))
+    has_same_code = _search_has_same_code if task.search else _has_same_code
+    same = (path for path in versions if has_same_code(path, experiment))
     return next(chain(same, (path for path in unused if not path.exists())))
 
 
@@ -103,6 +115,14 @@ def _has_same_code(path: Path, experiment: Experiment) -> bool:
         except InputError:
             return False
     return True
+
+
+def _search_has_same_code(path: Path, experiment: Experiment) -> bool:
+    """Its first point tells."""
+    return all(
+        _has_same_code(path / point["folder"], replace(experiment, settings=point["settings"]))
+        for point in Begun.of(path).points[:1]
+    )
 
 
 def _keep_what_is_begun(work: Work) -> None:
@@ -121,13 +141,15 @@ def _keep_what_is_begun(work: Work) -> None:
 
 
 def planned(tasks: Mapping[Path, Task], workspace: Workspace) -> tuple[dict[Path, Plan], dict[Path, str]]:
-    """Cuts the trials and traces the models. Returns each sound task's plan, and why the others fail."""
+    """Cuts the trials and traces the models. Returns each sound run's plan, and why the others fail."""
     planner, plans, failures = Planner(workspace), {}, {}
     for path, task in tasks.items():
+        if task.search:
+            continue
         try:
             plans[path] = planner.plan(task.experiment, task.corpus, path, task.source)
         except Exception as error:  # a user's own model can raise anything
-            failures[path] = _reason(error)
+            failures[path] = reason_of(error)
     return plans, failures
 
 
@@ -142,13 +164,38 @@ def train(tasks: Mapping[Path, Task], plans: Mapping[Path, Plan], workspace: Wor
         except InputError as error:
             errors[path] = error
     for path, error in errors.items():
-        workspace.say(f"Failed: {tasks[path].title}: {_reason(error)}")
-    return {path: _reason(error) for path, error in errors.items()}
+        workspace.say(f"Failed: {tasks[path].title}: {reason_of(error)}")
+    return {path: reason_of(error) for path, error in errors.items()}
 
 
-def _reason(error: Exception) -> str:
-    reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return " ".join(reason.split())[:600]
+def planned_searches(
+    tasks: Mapping[Path, Task], workspace: Workspace
+) -> tuple[dict[Path, int], dict[Path, str]]:
+    """Each sound search's lanes, and why the others fail. Plans hold trials, so none is kept."""
+    lanes, failures = {}, {}
+    for path, (_, _, corpus, source, search) in tasks.items():
+        try:
+            if search:
+                plans = plan_sweep(search.space, corpus, path, workspace, source, **search.options).plans
+                lanes[path] = sum(len(plan.fits) for plan in plans)
+        except Exception as error:
+            failures[path] = reason_of(error)
+    return lanes, failures
+
+
+def tune(tasks: Mapping[Path, Task], workspace: Workspace) -> dict[Path, str]:
+    """Runs or resumes the searches among the tasks. Returns why some have failed."""
+    failures = {}
+    for path, (title, _, corpus, source, search) in tasks.items():
+        try:
+            if search:
+                sweep(search.space, corpus, path, workspace, source, **search.options)
+        except Exception as error:
+            if jax.process_count() > 1:  # they are no longer in step
+                raise
+            failures[path] = reason_of(error)
+            workspace.say(f"Failed: {title}: {failures[path]}")
+    return failures
 
 
 @dataclass(frozen=True)
@@ -176,6 +223,7 @@ def outcomes_of(study: Study, work: Work, failures: Mapping[Path, str]) -> dict[
     outcomes = {}
     for cell, job in study.jobs.items():
         run, seeds = Run(work.folders[cell]), job.experiment.seeds
+        run = tuned.opened(run.path) if job.search and ranking.is_finished(run.path) else run
         if run.path in failures:
             outcomes[cell] = Outcome(None, {"FAILED": failures[run.path]})
         elif not run.is_complete or run.results["seeds"] < seeds:

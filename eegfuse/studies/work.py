@@ -37,13 +37,16 @@ def run(study: Study, workdir: Path, workspace: Workspace, *, train: bool = True
         work = running.work_of(study, workdir, partial(_load, workspace))
         failures: dict[Path, str] = {}
         if train:
-            study, plans, failures = _checked(study, work, workspace)
+            study, plans, _, failures = _checked(study, work, workspace)
             with processes.in_step():
                 if workspace.writes:
                     lock.enter_context(folder.locked(workdir))
                     findings.record_files(workdir, findings.files_of(workdir))
             workspace.say(f"Study folder: {workdir}")
             failures |= running.train(work.tasks, plans, workspace)
+            failures |= running.tune(
+                {x: task for x, task in work.tasks.items() if x not in failures}, workspace
+            )
         outcomes = running.outcomes_of(study, work, failures)
     if not train and not any(outcome.run for outcome in outcomes.values()):
         raise InputError(f"{workdir} holds no finished run of this study.")
@@ -55,14 +58,16 @@ def planned(study: Study, workdir: Path, workspace: Workspace) -> tuple[str, int
     _check_workdir(workdir)
     at_hand = replace(study, jobs={x: job for x, job in study.jobs.items() if not _may_download(study, x)})
     work = running.work_of(at_hand, workdir, partial(_load, workspace))
-    checked, plans, failures = _checked(at_hand, work, replace(workspace, verbose=False))
+    checked, plans, searched, failures = _checked(at_hand, work, replace(workspace, verbose=False))
     programs: dict[Hashable, int] = {}
     parts = {
         path: programs.setdefault(group_key(next(iter(plan.fits))), len(programs) + 1)
         for path, plan in plans.items()
     }
-    lanes = {path: len(plan.fits) for path, plan in plans.items()}
-    done = {path: len(list(path.glob("checkpoints/*/final"))) for path in lanes}
+    parts |= {path: programs.setdefault(path, len(programs) + 1) for path in searched}
+    lanes = {path: len(plan.fits) for path, plan in plans.items()} | searched
+    done = {path: len(list(path.glob("*/" * (path in searched) + "checkpoints/*/final"))) for path in lanes}
+    done |= {path: lanes[path] for path in searched if ranking.is_finished(path)}
     rows = []
     for cell, job in study.jobs.items():
         path, todo = work.folders.get(cell), ["", "", "", "not checked: its data may need a download"]
@@ -80,8 +85,8 @@ def planned(study: Study, workdir: Path, workspace: Workspace) -> tuple[str, int
     ]
     waiting = counted(sum(lanes.values()) - sum(done.values()), "lane")
     note = (
-        f"{counted(len(rows), 'cell')}, with {waiting} to train apart from pretraining. The cells of a part "
-        f"train together. Their folders go in {workdir / running.RUNS}."
+        f"{counted(len(rows), 'cell')}, with {waiting} to train apart from pretraining and refits. The "
+        f"cells of a part train together. Their folders go in {workdir / running.RUNS}."
     )
     table = Table("plan", study.title, [*columns, Column("folder")], rows, note)
     return table.as_text(), sum(work.folders[cell] in failures for cell in checked.jobs)
@@ -89,12 +94,15 @@ def planned(study: Study, workdir: Path, workspace: Workspace) -> tuple[str, int
 
 def _checked(
     study: Study, work: Work, workspace: Workspace
-) -> tuple[Study, dict[Path, Plan], dict[Path, str]]:
-    """The study without the optional points that cannot be, each task's plan, and why some cannot run.
+) -> tuple[Study, dict[Path, Plan], dict[Path, int], dict[Path, str]]:
+    """The study without the optional points that cannot be, each run's plan, each search's lanes, and why
+    some cannot run.
 
     Where no method can run on some data, or at some point of a curve, the file is at fault and is refused.
     """
     plans, failures = running.planned(work.tasks, workspace)
+    searched, failed_searches = running.planned_searches(work.tasks, workspace)
+    failures |= failed_searches
     jobs, by_key = {}, dict[str, list[Cell]]()
     for cell, job in study.jobs.items():
         if job.is_optional and work.folders[cell] in failures:
@@ -110,7 +118,7 @@ def _checked(
             )
     for cell in (cell for cell in jobs if work.folders[cell] in failures):
         workspace.say(f"Warning: {cell} cannot run, and will leave a gap. {failures[work.folders[cell]]}")
-    return replace(study, jobs=jobs), plans, failures
+    return replace(study, jobs=jobs), plans, searched, failures
 
 
 def _check_workdir(workdir: Path) -> None:

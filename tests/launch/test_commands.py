@@ -99,7 +99,7 @@ def test_a_second_process_in_a_folder_is_refused_and_harms_nothing(staged, undis
 def test_a_sweep_with_pretraining_prints_its_ranking_and_writes_a_report(data, tmp_path):
     grid = ["--model=tiny", "--set", "learning_rate=1e-9,0.03", "--seeds=2", "--pretrain=others"]
     lines = succeed("sweep", *data, *grid, "--subjects=1,2", f"--workdir={tmp_path}").out.splitlines()
-    assert re.fullmatch(r" +1 +[\d.]+% +[\d.]+%  tiny learning_rate=0.03", lines[2])
+    assert re.fullmatch(r" +1 +[\d.]+% +2  tiny learning_rate=0.03", lines[2])
     assert lines[-1] == f"Report: {tmp_path / 'report.html'}"
     assert "learning_rate=0.03" in (tmp_path / "report.html").read_text()
     assert len(list((tmp_path / "tiny-learning_rate=0.03" / "pretraining").iterdir())) == 4

@@ -16,8 +16,9 @@ from eegfuse.hardware import tuning
 from eegfuse.methods.registry import METHODS
 from eegfuse.runs import checkpoints, executor, ranking, scoring
 from eegfuse.runs.folder import Run
+from eegfuse.runs.halving import rounds
 from eegfuse.runs.points import points
-from eegfuse.runs.sweep import rounds, sweep
+from eegfuse.runs.sweep import sweep
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime.placement import Execution
 from tests.toys import CHANNELS, CLASSES, contents, corpus_of, recordings_of
@@ -37,6 +38,14 @@ def swept(folder, corpus=CORPUS, seeds=1, count=None, halving=False, workspace=N
     experiments = points(replace(BASE, seeds=seeds), ["tiny"], choices, count)
     workspace = workspace or Workspace(memory=None if folder else {})
     return sweep(experiments, corpus, folder, workspace, halving=halving).record
+
+
+@pytest.fixture(scope="module", autouse=True)
+def decisive():
+    """A dozen validation trials can tell no points apart, and these tests are of what halving does then."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("eegfuse.runs.halving.can_be_told_apart", lambda hits: True)
+        yield
 
 
 def labels(record):
@@ -130,7 +139,9 @@ def test_the_winner_is_picked_by_validation_and_its_refit_is_the_figure(tmp_path
     winner, loser = record["points"]
     assert [each["settings"] for each in record["winners"]] == [{"learning_rate": 0.03}] * 2
     assert winner["accuracy"] < loser["accuracy"] - 0.1
-    assert "Winner: tiny learning_rate=0.03" in ranking.table(record, tmp_path)
+    rank, validation, folds_won, *label = ranking.table(record).splitlines()[2].split()
+    assert (rank, validation, folds_won) == ("1", f"{winner['validation_accuracy']:.1%}", "2")
+    assert label == ["tiny", "learning_rate=0.03"]
     with (tmp_path / "ranking.csv").open() as file:
         assert [row["settings"] for row in csv.DictReader(file)] == labels(record)
 
@@ -180,7 +191,7 @@ def test_no_test_trial_and_no_other_fold_steers_halving(halved):
         assert (own == scores_of(halved)[key]) == (key[1] == "subject 1")
 
 
-def test_halving_resumes_exactly_from_disk_and_refuses_other_points(halved, tmp_path, monkeypatch, trained):
+def test_halving_resumes_exactly_from_disk_and_takes_more_points(halved, tmp_path, monkeypatch, trained):
     pauses, save_pause = [], checkpoints.FolderStore.save_pause
 
     def dying(store, lane, result):
@@ -196,17 +207,17 @@ def test_halving_resumes_exactly_from_disk_and_refuses_other_points(halved, tmp_
     record = swept(tmp_path, count=10, halving=True, **RANGES)
     assert trained[2][1] == 1 / 4 and 0 < trained[2][2] < 8
     assert (scores_of(record), record["subjects"]) == (scores_of(halved), halved["subjects"])
-    write_report(ranking.runs_in(tmp_path), tmp_path / "report.html")
+    write_report(tmp_path, tmp_path / "report.html")
     assert f"tested once, scores {record['accuracy']:.1%}" in (tmp_path / "report.html").read_text("utf-8")
-    with pytest.raises(InputError, match="other points, or without --halving"):
-        swept(tmp_path, count=11, halving=True, **RANGES)
+    more = swept(tmp_path, count=12, halving=True, **RANGES)
+    assert scores_of(more) == scores_of(swept(None, count=12, halving=True, **RANGES))
 
 
 @pytest.mark.parametrize("halving", [False, True])
 def test_a_point_that_diverges_comes_last_and_spares_the_rest(halving, tmp_path):
     record = swept(None, halving=halving, learning_rate="1e38,0.03")
     assert labels(record) == ["tiny learning_rate=0.03", "tiny learning_rate=1e38"]
-    assert "learning_rate=1e38  (every lane FAILED)" in ranking.table(record, tmp_path)
+    assert "learning_rate=1e38  (every lane FAILED)" in ranking.table(record)
     with pytest.raises(InputError, match="every point failed"):
         swept(None, halving=halving, learning_rate="1e38")
 
@@ -216,7 +227,7 @@ def test_the_ranking_gives_the_caveats_of_every_point_once(tmp_path):
         *points(BASE, ["tiny"], {}),
         *points(replace(BASE, epochs=12), ["tiny"], {"learning_rate": "1e-9"}),
     ]
-    text = ranking.table(sweep(grid, CORPUS, None, Workspace(memory={})).record, tmp_path)
+    text = ranking.table(sweep(grid, CORPUS, None, Workspace(memory={})).record)
     assert [text.count(caveat) for caveat in ("capped at 12", "SIMULATED")] == [1, 1]
 
 

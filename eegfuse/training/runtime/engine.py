@@ -3,7 +3,7 @@
 import hashlib
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -91,13 +91,13 @@ def programs_of(
     inputs: Inputs,
     lanes: Sequence[Lane],
     target: str | None = None,
-    methods: Mapping[Lane, Method] = {},
+    relatives: Collection[Method] = (),
 ) -> Programs:
     """The programs for these lanes, not yet compiled. Raises if the method does not suit the data.
 
-    `methods` gives lanes their own epochs and sizes. They must be of `method`'s `sharing.family`.
+    They have room for the epochs and sizes of the `relatives`, which are of `method`'s `sharing.family`.
     """
-    relatives = {methods.get(lane, method) for lane in lanes}
+    relatives = relatives or [method]
     epochs = tuple(map(max, zip(*sharing.epochs_of(relatives, layout).values(), strict=True)))
     history = -(-max(epochs, default=1) // HISTORY_ROWS) * HISTORY_ROWS
     longest_train = max(len(lane.train) for lane in lanes)
@@ -149,12 +149,14 @@ def train_into(
     say: Callable[[str], None] = lambda text: None,
     clock: Clock | None = None,
     methods: Mapping[Lane, Method] = {},
+    relatives: Collection[Method] = (),
 ) -> None:
     """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot.
 
     A lane that has not ended after the share `until` of the last stage's epochs is paused: its snapshot is
     saved, and `store.save_pause` gets its result so far. `curves` is called after every round of training,
-    and `say` with the program that is compiling. `methods` is as for `programs_of`.
+    and `say` with the program that is compiling. `methods` gives lanes their own epochs and sizes. The
+    programs have room for further `relatives`, so that other calls can share them.
     """
     clock = clock or Clock()
     waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
@@ -165,7 +167,8 @@ def train_into(
             fit_into(store, method, layout.n_classes, inputs, waiting, execution.memory_gb, report)
         return
     with clock.phase("compiling"):
-        programs = programs_of(method, layout, inputs, lanes, methods=methods)
+        relatives = {*relatives, *(methods.get(lane, method) for lane in lanes)}
+        programs = programs_of(method, layout, inputs, lanes, relatives=relatives)
     drop_guesses(keep=programs)
     method_of = {lane: methods.get(lane, method) for lane in waiting}
     by_method = sharing.epochs_of(set(method_of.values()), layout)

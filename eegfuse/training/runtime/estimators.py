@@ -43,7 +43,7 @@ def fit_into(
 def _fit(method: Any, n_classes: int, inputs: Inputs, lane: Lane, number: int) -> tuple[int, LaneResult]:
     began, at = time.monotonic(), scored_sample(lane)
     try:
-        fitted = method.learn(inputs[lane.train], lane.labels, lane.seed, n_classes)
+        fitted = method.learn(inputs[lane.train], lane.labels, lane.seed, n_classes, lane.groups)
         trained = time.monotonic()
         probabilities = fitted(inputs[lane.test]).astype(np.float32)
         seconds = trained - began, (time.monotonic() - trained) / len(lane.test)

@@ -48,7 +48,9 @@ def family(method: Method) -> Method:
     smallest = {
         name: jax.tree.map(lambda size: min(size, 1), value) for name, value in _sizes(method).items()
     }
-    return for_any_epochs(method).changed(smallest)
+    # `static` keeps the filters of a method with a `transform`, but that of EEGNet Fusion reads none.
+    edges = dict.fromkeys(("highpass", "lowpass", "notch"), 0.0) if smallest else {}
+    return for_any_epochs(method).changed(smallest | edges)
 
 
 def envelope(method: Method, others: Collection[Method]) -> Method:
