@@ -49,7 +49,7 @@ def lowering(*, quick: bool) -> AbstractContextManager[Any]:
     from jax._src import config  # JAX has no public way to set it for one thread
 
     use_kernel = getattr(config, "threefry_gpu_kernel_lowering", None)
-    return use_kernel(True) if use_kernel and quick and platform() == "gpu" else nullcontext()
+    return use_kernel(True) if use_kernel is not None and quick and platform() == "gpu" else nullcontext()
 
 
 def times_kernels(*, quick: bool) -> bool:
