@@ -12,7 +12,7 @@ import eegfuse_datasets
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.own import resolve
 from eegfuse.runs import checkpoints, executor, ranking
-from eegfuse.runs.folder import Run
+from eegfuse.runs.folder import Run, file_name
 from eegfuse.runs.sweep import sweep
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime.placement import Execution
@@ -115,10 +115,7 @@ def test_an_experiment_predicts_the_same_in_any_company(number, folder, corpus, 
 
     def swept(name, chosen, workspace):
         sweep(chosen, corpus, tmp_path / name, workspace, source)
-        return [
-            Run(tmp_path / name / ranking.identity(tmp_path, x)["label"].replace(" ", "-"))
-            for x in experiments
-        ]
+        return [Run(tmp_path / name / file_name(ranking.label(experiment))) for experiment in experiments]
 
     plain = [alone(f"plain{at}", experiment) for at, experiment in enumerate(experiments)]
     held = [
