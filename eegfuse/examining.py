@@ -247,7 +247,11 @@ def _require_same_data(corpus: Corpus, identity: Mapping[str, Any], done: str) -
 def _pretraining_of(
     run: Run, corpus: Corpus, options: Mapping[str, Any], load: Loader
 ) -> pretraining.Origin | None:
-    identity, given = run.settings["pretraining"], options.get("pretrain")
+    # Under --branches_from it names the run that gave the branches. Controls train their own.
+    identity, given = (
+        run.settings["pretraining"] if run.results["pretrain"] else None,
+        options.get("pretrain"),
+    )
     moved_to = _absolute(options.get("pretrain_data_dir"))
     if given is not None and not (isinstance(given, Corpus) and identity and "run" not in identity):
         raise InputError("With a finished run, pretrain takes only the recordings that it was pretrained on.")

@@ -17,6 +17,9 @@ from launch import _command, _conclusion, _data_flags, _execution_flags, _experi
 from launch._help import MODELS, OWN_MODEL
 
 _MODEL = flags.DEFINE_string("model", None, f"One of: {MODELS}; {OWN_MODEL}.")
+_PLAN = flags.DEFINE_bool(
+    "plan", False, "List the stages with their trials, epochs and rates, and train nothing."
+)
 
 
 def main(arguments: list[str]) -> None:
@@ -24,7 +27,7 @@ def main(arguments: list[str]) -> None:
     if _MODEL.value is None:
         raise InputError(f"Choose a --model: {MODELS}.")
 
-    from eegfuse.runs import results
+    from eegfuse.runs import results, stage_table
     from eegfuse.runs.train import train
     from eegfuse.training.runtime import compiling, processes
 
@@ -32,11 +35,16 @@ def main(arguments: list[str]) -> None:
         ending.callback(compiling.drop_guesses)
         experiment = _experiment_flags.capped_for_demo(_experiment_flags.experiment(_MODEL.value))
         workspace = _execution_flags.workspace()
-        _experiment_flags.anticipate(experiment, workspace)
+        if not _PLAN.value:
+            _experiment_flags.anticipate(experiment, workspace)
         with workspace.clock.phase("loading"):
             corpus = _experiment_flags.corpus()
             source = _experiment_flags.pretraining_source(corpus.source)
-        run = train(experiment, corpus, _experiment_flags.workdir(), workspace, source)
+        job = experiment, corpus, _experiment_flags.workdir(), workspace, source
+        if _PLAN.value:
+            print(stage_table.planned(*job))
+            return
+        run = train(*job)
     if processes.is_leader():
         _conclusion.conclude(results.table(run.results), [run], run.path)
 

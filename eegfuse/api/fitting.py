@@ -195,6 +195,8 @@ def evaluate(data: Any, labels: Any = None, **options: Unpack[EvaluationOptions]
         pretrain (str | Path | Corpus): `"others"` for the other subjects in `data`, recordings of another
             dataset, or a finished run's folder; none of these holds a lane's test subjects. `"pooled"` first
             trains one model on the training trials of all subjects.
+        branches_from (str | Path): for a fusion of features, a finished run's folder. Each lane takes the
+            branches of the same fold and seed from it, and trains only what follows.
         workdir (str | Path): a run folder for checkpoints and results; the same call resumes it. Without
             one, no file is written.
         tensorboard (bool): write each lane's curves under `workdir` as it trains.

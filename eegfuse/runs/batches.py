@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from eegfuse.runs.fits import Fit
+from eegfuse.runs.shared_stages import with_shared_stages
 from eegfuse.runs.trial_sets import TrialSet
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.method import Method
@@ -52,7 +53,9 @@ class Scheduler:
     def batches(self, fits: Iterable[Fit], until: float = 1.0) -> list[Batch]:
         """Those that have work to do, each after all that it waits for. Equal fits are trained once."""
         workspace = self._workspace
-        asked = list(dict.fromkeys(needed for fit in fits for needed in (*fit.parts, fit)))
+        needed = list(dict.fromkeys(needed for fit in fits for needed in (*fit.parts, fit)))
+        in_place_of = with_shared_stages(needed, workspace)
+        asked = list(in_place_of.values())
         unfinished = {fit for fit in asked if not workspace.is_finished(fit, until)}
         stand_ins = self._starts([fit for fit in asked if fit in unfinished])
         unfinished |= {fit for fit in stand_ins.values() if not workspace.is_finished(fit)}
@@ -75,7 +78,7 @@ class Scheduler:
                 if fit.earlier:
                     add(group_of(stand_ins[fit.earlier.key], 1.0))
                 for part in fit.parts:
-                    add(group_of(part, until))
+                    add(group_of(in_place_of[part], until))
             ordered[key] = self._divided(groups[key], unfinished, shares[key], stand_ins)
 
         for fit in asked:
@@ -159,4 +162,4 @@ def group_key(fit: Fit) -> Hashable:
         outline.layout,
         outline.inputs.shape,
     )
-    return fit.title, fit.depth, len(fit.lane.train) > 0, program
+    return fit.title, fit.depth, fit.first_stage, fit.n_stages, len(fit.lane.train) > 0, program

@@ -15,17 +15,19 @@ import numpy as np
 from eegfuse.hardware.tuning import tuned
 from eegfuse.models.base import Variables
 from eegfuse.runs.batches import Batch, Scheduler
-from eegfuse.runs.checkpoints import load_variables
+from eegfuse.runs.checkpoints import load_outcome, load_variables
 from eegfuse.runs.curves import Curves
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.members import fused_result
 from eegfuse.runs.progress import progress_bar
+from eegfuse.runs.shared_stages import continued
 from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.buffers import empty_signals
 from eegfuse.training.fit import predict
 from eegfuse.training.lanes import Lane, LaneResult, padded, padded_length
 from eegfuse.training.method import Inputs
 from eegfuse.training.runtime import compiling, processes
+from eegfuse.training.runtime.chunk import Snapshot
 from eegfuse.training.runtime.engine import programs_of, train_into
 from eegfuse.training.runtime.placement import first_arrangement
 from eegfuse.training.runtime.programs import Arrangement, Programs
@@ -79,7 +81,7 @@ class Executor:
 
         def starting(lane: Lane, fresh: Variables) -> Variables:
             fit = fits[lane]
-            if not fit.start:
+            if not fit.start or fit.start.leading:
                 return fresh
             variables = self._first_variables(batch, fit)
             if fit.method.follows_pooling:
@@ -99,6 +101,8 @@ class Executor:
                 store, method, layout, self._inputs(batch), lanes, execution, starting, report, own_lanes,
                 until=batch.until, curves=curves, say=say, clock=workspace.clock,
                 methods={lane: fit.method for lane, fit in fits.items()}, relatives=batch.methods,
+                trained=slice(model.first_stage, model.n_stages),
+                continued=lambda lane, fresh: self._continued(batch, fits[lane], fresh),
             )  # fmt: skip
 
     def _begin_compiling(self, batch: Batch) -> None:
@@ -115,7 +119,8 @@ class Executor:
             return None
         method, execution = tuned(workspace.cache_dir, model.method, layout, workspace.execution)
         inputs = np.broadcast_to(np.float32(0), self._shape(batch))
-        programs = programs_of(method, layout, inputs, lanes, relatives=batch.methods)
+        trained = slice(model.first_stage, model.n_stages)
+        programs = programs_of(method, layout, inputs, lanes, relatives=batch.methods, trained=trained)
         return programs, first_arrangement(programs, len(lanes[workspace.own_lanes]), execution)
 
     def _shape(self, batch: Batch) -> tuple[int, ...]:
@@ -154,12 +159,28 @@ class Executor:
             return self.workspace.variables(batch.stand_ins[source.key])
         return load_variables(source) if isinstance(source, Path) else source
 
+    def _continued(self, batch: Batch, fit: Fit, fresh: Snapshot) -> Snapshot:
+        """The lane after the stages that its start has trained. Shared ones count towards its time."""
+        if not (fit.start and (leading := fit.start.leading)):
+            return fresh
+        source: Any = fit.start.source
+        earlier = self.workspace.outcome(batch.stand_ins[source.key]) if fit.earlier else load_outcome(source)
+        names = [stage.name for stage in fit.method.stages(fit.trials.layout)[: leading.stages]]
+        return Snapshot(
+            continued(fresh.variables, self._first_variables(batch, fit), leading),
+            leading.stages,
+            histories={name: earlier.histories[name] for name in names},
+            seconds=earlier.seconds if fit.earlier else 0.0,
+        )
+
     def _failed_start(self, batch: Batch, fit: Fit) -> LaneResult | None:
-        """The result of a fit whose pretraining has failed."""
+        """The result of a fit whose pretraining or shared stages have failed."""
         earlier = fit.earlier and self.workspace.outcome(batch.stand_ins[fit.earlier.key])
         if not (earlier and earlier.failure):
             return None
         unknown = np.full((len(fit.lane.test), fit.trials.layout.n_classes), np.nan, np.float32)
+        if fit.first_stage:
+            return LaneResult({}, unknown, earlier.histories, earlier.failure, 0.0, 0.0)
         histories = {f"pretraining {stage}": history for stage, history in earlier.histories.items()}
         return LaneResult({}, unknown, histories, f"in pretraining, {earlier.failure}", 0.0, 0.0)
 

@@ -13,6 +13,7 @@ from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED, Data, Experiment, folds_of, lanes_of
+from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from eegfuse.evaluation.trial_cache import ArrayCorpus, data_identity
 from eegfuse.models.base import Variables
 from eegfuse.provenance import digest
@@ -111,6 +112,7 @@ class Pretraining:
         notes = inheritance.on_signal(
             run.preprocessing, run.settings["experiment"]["align"], self._data, experiment
         )
+        notes += [SAW_TEST_SIGNAL] * (SAW_TEST_SIGNAL in run.results["caveats"])
         starts = self._matched(run.path.name, run.layout, folders, notes)
         method, saved = experiment.final_method(), load_variables(folders[self.lanes[0]])
         initial = partial(method.initial, layout, trial_shape=self._data.inputs.shape[1:])

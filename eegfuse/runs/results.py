@@ -12,7 +12,7 @@ from eegfuse.data.recording import Corpus
 from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED, Experiment
-from eegfuse.evaluation.protocols import LEAK_WARNING, Fold
+from eegfuse.evaluation.protocols import LEAK_WARNING, SAW_TEST_SIGNAL, Fold
 from eegfuse.evaluation.statistics import effective_trials
 from eegfuse.files import write_csv, write_json
 from eegfuse.runs.folder import FORMAT_VERSION, PREDICTIONS, RESULTS, Predictions
@@ -58,6 +58,7 @@ def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> 
         "SIMULATED data: these figures say nothing about real EEG.": corpus.simulated,
         LEAK_WARNING: experiment.protocol == "pooled_windows",
         SIGNS_LEAK: experiment.protocol == "pooled_windows" and _has_random_signs(experiment),
+        SAW_TEST_SIGNAL: experiment.method().sees_test_signal,
         pooled: experiment.protocol == "pooled_trials",
         "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align is True,
         past: experiment.align == "past",

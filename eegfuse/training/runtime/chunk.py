@@ -70,7 +70,6 @@ class Context:
     curves: Curves | None = None
     twins: Mapping[Lane, Sequence[Lane]] = field(default_factory=dict)  # lanes that get a lane's result too
     epochs: Mapping[Lane, Sequence[int]] = field(default_factory=dict)  # of each stage, if not the programs'
-    n_stages: int | None = None  # after so many the lanes end; None for all
     saving: list[float] = field(default_factory=list)  # the seconds of each wait for the store
     stop: threading.Event = field(default_factory=threading.Event)
 
@@ -107,7 +106,7 @@ class Chunk:
             self._report(0, [0] * len(self.lanes))
             self.variables = self._timed(solve, (self.variables, self.inputs), (context.signal,))
         paused: list[Lane] = []
-        for number in range(self.snapshots[0].stage, len(context.programs.stages[: context.n_stages])):
+        for number in range(self.snapshots[0].stage, context.programs.trained.stop):
             state = self._trained(number, self._opening_state(number))
             paused = list(compress(self.lanes, self._sound() & (np.array(state.progress.phase) < DONE)))
             self._close_stage(number, state)

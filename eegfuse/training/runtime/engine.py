@@ -92,6 +92,7 @@ def programs_of(
     lanes: Sequence[Lane],
     target: str | None = None,
     relatives: Collection[Method] = (),
+    trained: slice = slice(None),
 ) -> Programs:
     """The programs for these lanes, not yet compiled. Raises if the method does not suit the data.
 
@@ -106,7 +107,7 @@ def programs_of(
     sizes = Sizes(inputs.shape, *lengths, history, sharing.is_padded(relatives))
     shared = sharing.for_any_epochs(sharing.envelope(method, relatives))
     computes = str(method.computes(layout, inputs.shape[1:]))
-    programs = programs_for(shared, layout, sizes, target, computes).for_epochs(epochs)
+    programs = programs_for(shared, layout, sizes, target, computes).for_epochs(epochs, trained)
     if not method.is_built_in:  # raises if its given variables do not fit
         method.with_given(programs.variables)
     if any(stage.stop.patience for stage in programs.stages):
@@ -150,6 +151,8 @@ def train_into(
     clock: Clock | None = None,
     methods: Mapping[Lane, Method] = {},
     relatives: Collection[Method] = (),
+    trained: slice = slice(None),
+    continued: Callable[[Lane, Snapshot], Snapshot] = lambda lane, snapshot: snapshot,
 ) -> None:
     """Trains the lanes in `lanes[own]` that `store` does not hold yet, each from its last snapshot.
 
@@ -157,6 +160,8 @@ def train_into(
     saved, and `store.save_pause` gets its result so far. `curves` is called after every round of training,
     and `say` with the program that is compiling. `methods` gives lanes their own epochs and sizes. The
     programs have room for further `relatives`, so that other calls can share them.
+
+    Only the stages in `trained` are run. If it skips some, `continued` takes a fresh lane past them.
     """
     clock = clock or Clock()
     waiting = [lane for lane in lanes[own] if not store.is_finished(lane)]
@@ -168,7 +173,7 @@ def train_into(
         return
     with clock.phase("compiling"):
         relatives = {*relatives, *(methods.get(lane, method) for lane in lanes)}
-        programs = programs_of(method, layout, inputs, lanes, relatives=relatives)
+        programs = programs_of(method, layout, inputs, lanes, relatives=relatives, trained=trained)
     drop_guesses(keep=programs)
     method_of = {lane: methods.get(lane, method) for lane in waiting}
     by_method = sharing.epochs_of(set(method_of.values()), layout)
@@ -216,7 +221,7 @@ def train_into(
             if snapshot := resumed(lane):
                 return snapshot
             context.supply.program(("initialise", 0), context.supply.arrangement)
-            return in_programs_shapes(lane, first_snapshot(lane))
+            return in_programs_shapes(lane, continued(lane, first_snapshot(lane)))
 
         if context.stop.is_set():
             return

@@ -131,13 +131,14 @@ class Programs:
         self._identity = repr((method, layout, sizes)) if method.is_built_in and not self._target else None
         self._futures: dict[tuple[Name, Arrangement | None], Future[Any]] = {}
         self._lock = threading.Lock()
-        self._by_epochs: dict[tuple[int, ...], Programs] = {}
+        self._by_epochs: dict[tuple[tuple[int, ...], range], Programs] = {}
+        self.trained = range(len(self.stages))  # the stages that the lanes go through
 
-    def for_epochs(self, epochs: tuple[int, ...]) -> "Programs":
+    def for_epochs(self, epochs: tuple[int, ...], trained: slice = slice(None)) -> "Programs":
         """The same programs, with stages that say how long the longest lane is. Nothing is compiled anew."""
         other = copy.copy(self)
-        other.stages = tuple(map(_lasting, self.stages, epochs))
-        return self._by_epochs.setdefault(epochs, other)
+        other.stages, other.trained = tuple(map(_lasting, self.stages, epochs)), self.trained[trained]
+        return self._by_epochs.setdefault((epochs, other.trained), other)
 
     def _start(self, stage: Stage) -> Callable[..., fit.StageState]:
         return partial(fit.start, _lasting(stage, self.sizes.history))
@@ -145,8 +146,8 @@ class Programs:
     def names(self) -> list[Name]:
         """Every program that a run calls on the device, in the order in which it needs them."""
         names = [("solve", 0)] * bool(self.solver)
-        for number, stage in enumerate(self.stages):
-            names += self._needed_to_begin(number) + [("leave", number)] * bool(stage.leave)
+        for number in self.trained:
+            names += self._needed_to_begin(number) + [("leave", number)] * bool(self.stages[number].leave)
         return list(dict.fromkeys([*names, ("predict", 0)]))
 
     def _needed_to_begin(self, number: int) -> list[Name]:
@@ -168,10 +169,10 @@ class Programs:
         """
         names, on_cpu = self.names(), arrangement.devices[0].platform == "cpu"
         if on_cpu and self.stages and first_stage is not None:
-            names = self._needed_to_begin(first_stage)
+            names = self._needed_to_begin(max(first_stage, self.trained.start))
         elif not on_cpu and self.stages:
-            sizes = [len(jax.tree.leaves(state)) for state in self.states]
-            names.insert(0, ("advance", sizes.index(max(sizes))))
+            largest = max(self.trained, key=lambda number: len(jax.tree.leaves(self.states[number])))
+            names.insert(0, ("advance", largest))
         names.insert(1, ("initialise", 0))
         return {name: self.future(name, arrangement) for name in names}
 
