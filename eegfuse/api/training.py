@@ -15,6 +15,7 @@ from eegfuse.methods.fused import Fusion
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.inheritance import Trained
 from eegfuse.runs.planning import Plan, Planner
+from eegfuse.signal.profile import Profile
 
 
 def train_decoder(job: Job, start: Decoder | None, seed: int) -> Decoder:
@@ -54,6 +55,7 @@ def _decoder_of(plan: Plan, job: Job) -> Decoder:
         experiment.align,
         dataset=None if job.form else corpus.name,
         notes=(*trials.notes, *(SIMULATED,) * corpus.simulated, *plan.notes),
+        profile=Profile.of_trials(trials, fit.lane.train),
     )
 
 

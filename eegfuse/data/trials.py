@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-_PER_TRIAL = ("signal", "labels", "subjects", "sessions", "runs", "numbers", "flagged", "origins", "repaired")
+_PER_TRIAL = (
+    "signal",
+    "labels",
+    "subjects",
+    "sessions",
+    "runs",
+    "numbers",
+    "flagged",
+    "origins",
+    "repaired",
+    "traits",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +41,16 @@ class Trials:
     origins: Int[np.ndarray, " trials"] = field(default_factory=lambda: np.zeros(0, int))
     # Whether an electrode of the trial was interpolated. By default none was.
     repaired: Bool[np.ndarray, " trials"] = field(default_factory=lambda: np.zeros(0, bool))
+    # Records of its size and spectrum before any filter: see `signal.traits`. By default it has none.
+    traits: Shaped[np.ndarray, " trials"] = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
         if len(self.origins) != len(self.labels):
             object.__setattr__(self, "origins", np.arange(len(self.labels)))
         if len(self.repaired) != len(self.labels):
             object.__setattr__(self, "repaired", np.zeros(len(self.labels), bool))
+        if len(self.traits) != len(self.labels):
+            object.__setattr__(self, "traits", np.zeros(len(self.labels)))
 
     def __len__(self) -> int:
         return len(self.labels)

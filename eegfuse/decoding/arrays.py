@@ -13,10 +13,12 @@ from eegfuse.data.trials import Trials
 from eegfuse.decoding.shapes import as_trial_array, from_one_hot, one_for_each_trial
 from eegfuse.errors import InputError
 from eegfuse.signal.buffers import Signals, empty_signals
-from eegfuse.signal.cleaning import CleaningNotes, clean
+from eegfuse.signal.cleaning import after_first, clean
+from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.traits import Traits, empty_traits
 
-_LARGEST_IN_VOLTS = 1e-3  # of a typical standard deviation; no EEG in microvolts is this small
+LARGEST_IN_VOLTS = 1e-3  # of a typical standard deviation; no EEG in microvolts is this small
 
 
 class Form(NamedTuple):
@@ -91,7 +93,7 @@ def unpack(
     if len(set(names)) < len(names):
         raise InputError(f"The channels need different names, got {listing(names)}.")
     spreads = np.array([signal[row].std(axis=1) for row in range(0, len(signal), max(1, len(signal) // 16))])
-    if spreads.any() and np.median(spreads[spreads > 0]) < _LARGEST_IN_VOLTS:
+    if spreads.any() and np.median(spreads[spreads > 0]) < LARGEST_IN_VOLTS:
         signal = replace(signal, factor=1e6)
     return signal, Form(names, float(sfreq), float(tmin), signal.shape[2])
 
@@ -134,23 +136,35 @@ def preprocessed(signal: Microvolts, form: Form, preprocessing: Preprocessing) -
     return cleaned(signal, form, preprocessing)[0]
 
 
+class Cleaned(NamedTuple):
+    windows: Signals
+    notes: CleaningNotes
+    traits: Traits | None  # None if nothing was measured
+
+
 def cleaned(
-    signal: Microvolts, form: Form, preprocessing: Preprocessing, places: Sequence[str] | None = None
-) -> tuple[Signals, CleaningNotes]:
-    """The window of each trial, and what cleaning found. Trials of one of the `places` are one recording."""
+    signal: Microvolts, form: Form, preprocessing: Preprocessing, owners: Sequence[np.ndarray] = ()
+) -> Cleaned:
+    """The window of each trial, and what cleaning found. `owners` are each one's subject, session and run."""
     windows, notes = _filtered(signal, form, preprocessing), CleaningNotes(preprocessing)
     channels = match_channels(form.channels, preprocessing.channels)
     first = max(0, round((preprocessing.window[0] - form.tmin) * form.sfreq))
     span = slice(first, first + max(2, round(preprocessing.n_samples * form.sfreq / preprocessing.sfreq)))
-    recordings: dict[str, list[int]] = {}
-    for row, place in enumerate(["this array"] * len(signal) if places is None else places):
-        recordings.setdefault(place, []).append(row)
-    for place, rows in recordings.items():
-        raw = (signal[row][channels, span] for row in rows)
-        verdict = clean(windows, rows, raw, form.sfreq, signal.bad_channels, preprocessing)
-        names = {row: f"trial {row}" for row in rows}
-        notes.add(place, verdict, preprocessing.channels, names, signal.bad_channels)
-    return windows, notes
+    if preprocessing.cleaning > 1:
+        span = slice(first, first + preprocessing.unfiltered_span(0, form.sfreq).stop)
+    recordings: dict[tuple[str, ...], list[int]] = {}
+    for row in range(len(signal)):
+        recordings.setdefault(tuple(column[row] for column in owners), []).append(row)
+    traits, by_subject = empty_traits(*windows.shape[:2]), dict[tuple[str, ...], Preprocessing]()
+    for owner, rows in recordings.items():
+        raw, how = (signal[row][channels, span] for row in rows), by_subject.get(owner[:1], preprocessing)
+        verdict = clean(windows, rows, raw, form.sfreq, signal.bad_channels, how)
+        by_subject[owner[:1]] = after_first(how, verdict)
+        place = "subject {}, session {}, run {}".format(*owner) if len(recordings) > 1 else "this array"
+        notes.add(place, verdict, how.channels, {row: f"trial {row}" for row in rows}, signal.bad_channels)
+        if verdict:
+            traits[rows] = verdict.traits
+    return Cleaned(windows, notes, traits if verdict else None)
 
 
 def as_trials(
@@ -164,14 +178,17 @@ def as_trials(
     """Trials to train on, numbered by position. `owners` are each one's subject, session and run."""
     channels = tuple(form.channels[row] for row in select_channels(form.channels, wanted.channels))
     settled = replace(wanted, channels=channels, sfreq=wanted.rate_for(form.sfreq))
-    places = ["subject {}, session {}, run {}".format(*each) for each in zip(*owners, strict=True)]
-    windows, notes = cleaned(signal, form, settled, places if len(set(places)) > 1 else None)
+    windows, notes, traits = cleaned(signal, form, settled, owners)
     resampled = f"Trials at {form.sfreq:g} Hz were resampled to {settled.sfreq:g} Hz."
-    said = (*notes.for_training(), *(f"{resampled} {advice}" for advice in wanted.on_keeping(form.sfreq)))
     subjects, sessions, runs = owners
+    said = (
+        *notes.for_training(labels, subjects, classes),
+        *(f"{resampled} {advice}" for advice in wanted.on_keeping(form.sfreq)),
+    )
     return Trials(
         windows, labels, subjects, sessions, runs, np.arange(len(labels)), np.zeros(len(labels), bool),
         settled.sfreq, channels, classes, said, repaired=notes.repaired,
+        traits=np.zeros(0) if traits is None else traits,
     )  # fmt: skip
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -17,10 +18,12 @@ from eegfuse.decoding.arrays import Form
 from eegfuse.errors import InputError
 from eegfuse.methods.fused import Fusion, fuse
 from eegfuse.models.base import Variables
-from eegfuse.signal.alignment import whitener, whiteners
+from eegfuse.signal.alignment import filled, whitened, whitener, whiteners
 from eegfuse.signal.buffers import Signals
 from eegfuse.signal.directions import difference, has_enough_samples, held_projection
 from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.profile import Profile, sentences
+from eegfuse.signal.traits import Traits
 from eegfuse.training.method import Inputs, Method
 
 Probabilities = Float[np.ndarray, "trials classes"]
@@ -61,6 +64,9 @@ class Decoder:
     checksums: tuple[str, ...] = field(default=(), repr=False)  # SHA-256 of the files of its run
     notes: tuple[str, ...] = ()
     dataset: str | None = field(default=None, repr=False)  # of its run; a benchmark's files have known cues
+    profile: Profile | None = field(
+        default=None, repr=False
+    )  # of its training signal; new signal is compared
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -98,10 +104,26 @@ class Decoder:
         pieces, state = self.preprocessing.pieces, self.__getstate__()
         if len(pieces) == 1:
             return (self,)
-        whiteners = [None] * len(pieces) if self.whitener is None else self.whitener
+        matrices = [None] * len(pieces) if self.whitener is None else self.whitener
+        # The usual powers are those after the first one's filters.
+        unlimited = self.profile and replace(self.profile, usual_powers=0 * self.profile.usual_powers)
+        profiles = [self.profile, *[unlimited] * (len(pieces) - 1)]
         return tuple(
-            BranchReader(**state | {"preprocessing": piece, "whitener": matrix})
-            for piece, matrix in zip(pieces, whiteners, strict=True)
+            BranchReader(**state | {"preprocessing": piece, "whitener": matrix, "profile": profile})
+            for piece, matrix, profile in zip(pieces, matrices, profiles, strict=True)
+        )
+
+    @cached_property
+    def for_new_signal(self) -> Preprocessing:
+        """Its preprocessing, with cleaning that goes by training and not by the other new trials."""
+        how = self.preprocessing
+        if how.cleaning == 1:
+            return how
+        usual = self.profile.usual_powers.tolist() if self.profile else [0.0] * len(how.channels)
+        return replace(
+            how,
+            loud_channels=tuple(compress(how.channels, self.profile.loud)) if self.profile else (),
+            usual_powers=None if self.aligned and self.whitener is None else tuple(usual),
         )
 
     def combined(self, decoded: Sequence[np.ndarray]) -> np.ndarray:
@@ -168,36 +190,50 @@ class Decoder:
         """
         if not self.aligned:
             raise InputError("This decoder was trained without alignment, so it cannot be aligned.")
-        matrices = [
-            whitener(_enough_to_align(reader._windows(trials, **form)), reader.preprocessing.robust)
-            for reader in self.readers
-        ]
-        return replace(self, whitener=matrices[0] if len(matrices) == 1 else np.stack(matrices))
+        matrices, profiles = [], []
+        for reader in replace(self, whitener=None).readers:
+            windows, _, traits = reader._cleaned(trials, **form)
+            how = reader.preprocessing
+            matrices.append(
+                whitener((filled(window, how) for window in _enough_to_align(windows)), how.robust)
+            )
+            profiles.append(None if self.profile is None or traits is None else Profile.of(traits))
+        matrix = matrices[0] if len(matrices) == 1 else np.stack(matrices)
+        return replace(self, whitener=matrix, profile=profiles[0])
 
     def whitened(self, windows: Signals) -> Signals:
         if not self.aligned:
             return windows
+        how = self.preprocessing
         if self.whitener is not None:
-            return self.whitener @ windows
-        each = whiteners(_enough_to_align(windows), self.aligned == "past", self.preprocessing.robust)
-        whitened = np.empty_like(windows)
-        for row, (matrix, gain) in enumerate(each):
-            whitened[row] = gain * matrix @ windows[row]
-        return whitened
+            return np.array([whitened(window, self.whitener, how) for window in windows])
+        complete = (filled(window, how) for window in _enough_to_align(windows))
+        result = np.empty_like(windows)
+        for row, (matrix, gain) in enumerate(
+            whiteners(complete, self.aligned == "past", how.robust, how.cleaning)
+        ):
+            result[row] = whitened(windows[row], gain * matrix, how)
+        return result
 
-    def differences(self, windows: Signals) -> list[str]:
-        """A note, if these preprocessed windows have another rank or reference than the training trials.
+    def differences(self, windows: Signals, traits: Traits | None = None) -> list[str]:
+        """A note for each way in which new signal is unlike the training trials.
 
-        Leave out windows with an interpolated electrode: they lose a rank too, and have their own note.
+        Args:
+            windows: preprocessed, to compare their rank and reference. Leave out those with a bad electrode:
+                they lose a rank too, and have their own note.
+            traits: of all its trials, to compare their size and spectrum.
         """
+        found = {}
+        if self.profile and traits is not None:
+            found = self.profile.differences(traits, self.preprocessing)
         trained = self.variables.get("fitted", {}).get("held")
-        if trained is None or not has_enough_samples(windows.shape):
-            return []
-        tested = held_projection(windows, len(windows))
-        if self.aligned and np.array_equal(tested, np.eye(len(tested))):
-            return []  # whitened drifts can make a direction of the training trials look empty
-        found = difference(np.asarray(trained), tested)
-        return [f"This signal {found}"] if found else []
+        if trained is not None and has_enough_samples(windows.shape):
+            tested = held_projection(windows, len(windows))
+            # Whitened drifts can make a direction of the training trials look empty.
+            is_whole = self.aligned and np.array_equal(tested, np.eye(len(tested)))
+            if not is_whole and (text := difference(np.asarray(trained), tested)):
+                found["rank"] = text
+        return list(sentences("This signal", found))
 
     def decode(self, windows: Signals) -> Probabilities:
         """Probabilities for preprocessed and whitened windows.
@@ -246,14 +282,17 @@ class Decoder:
             pieces.append(reader.whitened(reader._windows(trials, **form)))
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
 
-    def _windows(
+    def _windows(self, trials: Any, **form: Any) -> Signals:
+        return self._cleaned(trials, **form).windows
+
+    def _cleaned(
         self,
         trials: Any,
         *,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
         tmin: float | None = None,
-    ) -> Signals:
+    ) -> arrays.Cleaned:
         usual = self.form
         signal, form = arrays.unpack(
             trials,
@@ -267,10 +306,10 @@ class Decoder:
                 f"Expected trials of {usual.n_samples} samples at {usual.sfreq:g} Hz, got {form.n_samples}. "
                 "For trials of another rate or span, give sfreq and tmin."
             )
-        windows, notes = arrays.cleaned(signal, form, self.preprocessing)
-        for note in [*notes.on_electrodes(), *self.differences(windows[~notes.repaired])]:
-            warnings.warn(note, stacklevel=4)
-        return windows
+        windows, notes, traits = cleaned = arrays.cleaned(signal, form, self.for_new_signal)
+        for note in [*notes.on_electrodes(), *self.differences(windows[~notes.repaired], traits)]:
+            warnings.warn(note, stacklevel=5)
+        return cleaned
 
 
 class BranchReader(Decoder):

@@ -17,7 +17,7 @@ from eegfuse.decoding.inference import one_trial, unfolded
 from eegfuse.errors import InputError
 from eegfuse.methods.fused import Fusion
 from eegfuse.models.base import Model, Variables
-from eegfuse.runs import tuned
+from eegfuse.runs import profiles, tuned
 from eegfuse.runs.folder import LaneRecord, Run
 
 SIMULATED = "It was trained on SIMULATED data, and says nothing about real EEG."
@@ -108,6 +108,8 @@ def load_model(
 
 def _check_weights(decoder: Decoder) -> None:
     for each in decoder.members:
+        if each.profile:
+            each.profile.require_channels(len(each.channels))
         trial = jax.ShapeDtypeStruct(each.input_shape, "float32")
         jax.eval_shape(partial(one_trial, each.method.model(each.layout)), each.variables, trial)
     decoder.fused([np.zeros(1)] * len(decoder.members))
@@ -142,6 +144,7 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
         dataset=run.settings["data"]["name"],
         checksums=tuple(run.settings["data"]["checksums"].values()),
         notes=tuple(notes + [SIMULATED] * run.settings["simulated"]),
+        profile=profiles.read(run.path, lane.fold, len(layout.channels)),
     )
 
 

@@ -22,9 +22,10 @@ from eegfuse.methods.stored_network import StoredNetwork, program_of, serialised
 from eegfuse.models.base import Model, Variables
 from eegfuse.runs.folder import as_json
 from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.profile import Profile
 from eegfuse.training.method import Method
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _FORMAT = "eegfuse decoder"
 _LARGEST_BYTES = 2**32
@@ -46,6 +47,8 @@ def _packed(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     header |= {"method": as_json(method.settings()), "preprocessing": asdict(preprocessing)}
     header |= {"form": fields["form"]._asdict(), "events": dict(fields["events"])}
     arrays = {"variables": variables} | ({} if whitener is None else {"whitener": whitener})
+    if profile := header.pop("profile"):
+        arrays["profile"] = profile.arrays()
     if isinstance(method, Fusion):
         header["members"], arrays["members"] = {}, {}
         for (name, _, _), decoder in zip(method.members, header.pop("decoders"), strict=True):
@@ -98,6 +101,7 @@ def _unpacked(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         "preprocessing": Preprocessing.from_json(header["preprocessing"]),
         "variables": arrays["variables"],
         "whitener": arrays.get("whitener"),
+        "profile": Profile(**arrays["profile"]) if "profile" in arrays else None,
         "form": Form(**header["form"] | {"channels": tuple(header["form"]["channels"])}),
         "aligned": "past" if header["aligned"] == "past" else bool(header["aligned"]),
         "dataset": header.get("dataset"),

@@ -213,7 +213,11 @@ def data_for(experiment: Experiment, trials: Trials, preprocessing: Preprocessin
     whiteners: dict[tuple[str, str], Whitener] = {}
     if experiment.align:
         trials, whiteners = align(
-            trials, experiment.align == "past", robust=preprocessing.robust, overwrite=True
+            trials,
+            experiment.align == "past",
+            robust=preprocessing.robust,
+            overwrite=True,
+            cleaned_by=preprocessing,
         )
     if experiment.protocol == "pooled_windows":
         if getattr(method, "random_signs", False):  # drawn for whole trials, which is how they leak

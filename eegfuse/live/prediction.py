@@ -15,7 +15,7 @@ from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
 from eegfuse.errors import InputError
 from eegfuse.files import sha256_of
 from eegfuse.live.sliding import Decision, slide_over
-from eegfuse.signal.cleaning import CleaningNotes
+from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.epoching import Cut, cut_recording
 
 
@@ -50,8 +50,9 @@ def at_events(
     for member, cut in zip(decoder.readers, cuts, strict=True):
         found = CleaningNotes(member.preprocessing)
         found.add("the recording", cut.verdict, member.channels, times, recording.bad_channels)
-        own = [*found.on_electrodes(), *found.on_trials(), *member.differences(cut.windows[~found.repaired])]
-        notes += [note for note in own if note not in notes]
+        traits = cut.verdict.traits if cut.verdict else None
+        unlike = member.differences(cut.windows[~found.repaired], traits)
+        notes += [note for note in (*found.on_electrodes(), *found.on_trials(), *unlike) if note not in notes]
     if decoder.aligned and decoder.whitener is None:
         if len(kept) < TRIALS_TO_ALIGN:
             raise InputError(
@@ -78,7 +79,7 @@ def _cut_for_all(
 ) -> tuple[list[tuple[Event, str]], list[Cut]]:
     """The cues that have a whole window at the rate of every member, and each member's windows."""
     samples = [event.sample for event, _ in cues]
-    cuts = [cut_recording(recording, samples, member.preprocessing) for member in decoder.readers]
+    cuts = [cut_recording(recording, samples, member.for_new_signal) for member in decoder.readers]
     kept = list(compress(cues, np.all([cut.kept for cut in cuts], axis=0)))
     if kept and any(len(cut.windows) > len(kept) for cut in cuts):
         return _cut_for_all(decoder, recording, kept)

@@ -17,14 +17,15 @@ from eegfuse.decoding.arrays import match_channels
 from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, BranchReader, Decoder
 from eegfuse.errors import InputError
 from eegfuse.evaluation.voting import REPETITIONS, majority_vote
-from eegfuse.live.watching import ElectrodeWatch
+from eegfuse.live.watching import SignalWatch, VoltsWatch
 from eegfuse.models.wrappers import Scaled
-from eegfuse.signal.alignment import RunningWhitener
+from eegfuse.signal.alignment import RunningWhitener, filled, whitened
 from eegfuse.signal.preprocessing import Preprocessing
 
 Block = Float[np.ndarray, "channels samples"]
 
 DEFAULT_STEP = 0.5
+_SECONDS_FOR_UNIT = 0.5
 ZERO_PHASE = (
     "This decoder was trained with zero-phase filters, which look ahead. Live filters cannot, so it would "
     "see other signal than it learnt from."
@@ -43,7 +44,7 @@ class SlidingDecoder:
     """Decodes continuous signal as it arrives. Its decisions do not depend on how that is cut into chunks.
 
     A sample with NaN is a gap: the filters, the window and the vote start again after it.
-    An electrode is interpolated while it is flat, railed or noisy, unless the decoder has `repair` off.
+    An electrode is mended while it is flat, railed or noisy, unless the decoder has `repair` off.
 
     Args:
         decoder: one trained with `causal=True`.
@@ -52,8 +53,9 @@ class SlidingDecoder:
         step: seconds between decisions.
         vote: decide by the majority of the latest 1, 3 or 5 windows.
         allow_zero_phase: accept a decoder whose filters look ahead, and run it with causal ones.
-        bad_channels: electrodes that are known to be bad, and are interpolated throughout.
-        warn: called with a sentence when an electrode goes bad. By default that is a Python warning.
+        bad_channels: electrodes that are known to be bad, and are mended throughout.
+        warn: called with a sentence when an electrode goes bad, or the signal has another size or spectrum
+            than in training. By default that is a Python warning.
 
     Example:
         ```python
@@ -86,11 +88,15 @@ class SlidingDecoder:
         marked = select_channels(channels, bad_channels) if bad_channels else []
         # A whole number of the first member's samples. The windows of all end at the same times.
         self._step = max(1, round(step * decoder.sfreq)) / decoder.sfreq
-        watcher = next((each for each in decoder.readers if each.preprocessing.repair), None)
+        watcher = next((each for each in decoder.readers if each.preprocessing.repair), decoder.readers[0])
         self._members = [
             _Windows(each, channels, sfreq, self._step, marked, warn if each is watcher else lambda _: None)
             for each in decoder.readers
         ]
+        self._in_microvolts: Callable[[Block], Block] = np.asarray
+        if decoder.profile and decoder.profile.is_for_microvolts():
+            seconds = min(_SECONDS_FOR_UNIT, (decoder.window[1] - decoder.window[0]) / 2)
+            self._in_microvolts = VoltsWatch(self._rows, int(seconds * sfreq), warn)
         self._recent: deque[np.ndarray] = deque(maxlen=vote)
         self._seen = 0
         self._restart(0)
@@ -100,7 +106,7 @@ class SlidingDecoder:
         """Takes the next samples.
 
         Args:
-            chunk: an array of (channels, samples) in microvolts, of any length.
+            chunk: an array of (channels, samples) in microvolts or volts, of any length.
 
         Returns:
             The decisions that they complete, each with `time`, `prediction`, `vote` and `probabilities`.
@@ -111,7 +117,7 @@ class SlidingDecoder:
                 f"Expected a chunk of shape ({self._n_channels} channels, samples), got {chunk.shape}."
             )
         decisions: list[Decision] = []
-        stop = 0
+        chunk, stop = self._in_microvolts(chunk), 0
         for start, stop in unbroken_stretches(chunk[self._rows]):
             if start > 0 or not self._unbroken:
                 self._restart(self._seen + start)
@@ -169,11 +175,12 @@ class _Windows:
         self._step, self._length = step * decoder.sfreq, decoder.layout.n_samples
         # Each window's time and probabilities. Those are None until alignment has seen enough.
         self.decoded: deque[tuple[float, np.ndarray | None]] = deque()
-        self._whitener, self._n_aligned = RunningWhitener(decoder.preprocessing.robust), 0
+        how = decoder.for_new_signal
+        self._whitener, self._n_aligned = RunningWhitener(how.robust, how.cleaning), 0
         whole_step, self._watch = max(1, round(self._step)), None
-        if decoder.preprocessing.repair:
+        if how.repair or decoder.profile:
             is_marked = np.isin(self._rows, marked)
-            self._watch = ElectrodeWatch(decoder.preprocessing, sfreq, whole_step, is_marked, warn)
+            self._watch = SignalWatch(how, decoder.profile, sfreq, whole_step, is_marked, warn)
         self._decode = _window_decoder(decoder, whole_step)
 
     def warm_up(self) -> np.ndarray:
@@ -203,8 +210,8 @@ class _Windows:
         while (end := self._end_of(self._n_windows)) <= self._n_samples:
             stop, time = signal.shape[1] - (self._n_samples - end), self._began + end / self.decoder.sfreq
             window = signal[:, stop - self._length : stop]
-            whitened = self._whitened(self._watch.repaired(window, end, time) if self._watch else window)
-            self.decoded.append((time, None if whitened is None else self._decode(whitened)))
+            ready = self._whitened(self._watch.cleaned(window, end, time) if self._watch else window)
+            self.decoded.append((time, None if ready is None else self._decode(ready)))
             self._n_windows += 1
         self._buffer = signal[:, -self._length :]
 
@@ -214,12 +221,17 @@ class _Windows:
     def _whitened(self, window: Block) -> Block | None:
         if not self.decoder.aligned:
             return window
+        how = self.decoder.preprocessing
         if self.decoder.whitener is not None:
-            return self.decoder.whitener @ window
+            return whitened(window, self.decoder.whitener, how)
         new = min(max(1, round(self._step)), self._length) if self._n_windows else self._length
-        matrix, gain = self._whitener(window, new)
+        matrix, gain = self._whitener(filled(window, how), new)
         self._n_aligned += new
-        return gain * matrix @ window if self._n_aligned >= TRIALS_TO_ALIGN * self._length else None
+        return (
+            whitened(window, gain * matrix, how)
+            if self._n_aligned >= TRIALS_TO_ALIGN * self._length
+            else None
+        )
 
 
 def _window_decoder(decoder: Decoder, step: int) -> Callable[[Block], np.ndarray]:

@@ -14,6 +14,7 @@ from eegfuse.layers.limits import require_samples
 from eegfuse.models.abdulkarim import Discriminant, NetworkTree, tree_sides
 from eegfuse.models.base import Model, Output, Variables
 from eegfuse.signal.cleaning import OUTLYING_POWER
+from eegfuse.signal.covariance import class_medians
 from eegfuse.training.augmentation import recombine
 from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.sampling import Batch
@@ -114,6 +115,8 @@ class LDA(_Abdulkarim):
 
     ridge: float = 1e-3  # added to the within-class variance of each standardised feature
 
+    resists_outliers: ClassVar[bool] = True
+
     def model(self, layout: Layout) -> Model:
         self.require_positive("ridge")
         return Discriminant(layout.n_classes)
@@ -123,7 +126,7 @@ class LDA(_Abdulkarim):
 
     def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
         x = _with_successors(np.asarray(inputs), labels).reshape(len(inputs), -1)
-        x = _clipped(x) if self.robust else x
+        x = _clipped(x, np.maximum(np.median(x, axis=0), class_medians(x, labels) / 2)) if self.robust else x
         mean, gain = _standardisation(x)
         x = (x - mean) * gain
         members = labels == np.arange(layout.n_classes)[:, None]
@@ -146,9 +149,8 @@ def _with_successors(inputs: Inputs, labels: Labels) -> Inputs:
     return stacked
 
 
-def _clipped(sizes: Float[np.ndarray, "trials features"]) -> np.ndarray:
+def _clipped(sizes: Float[np.ndarray, "trials features"], usual: np.ndarray) -> np.ndarray:
     """No larger than a sound trial's may be."""
-    usual = np.median(sizes, axis=0)
     return np.minimum(sizes, np.where(usual > 0, np.sqrt(OUTLYING_POWER) * usual, np.inf))
 
 
@@ -156,7 +158,7 @@ def _standardisation(
     values: Float[np.ndarray, "trials features"], robust: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each feature's mean and gain. One that does not vary is silenced."""
-    values = _clipped(values) if robust else values
+    values = _clipped(values, np.median(values, axis=0)) if robust else values
     mean, spread = values.mean(axis=0, dtype=np.float64), values.std(axis=0, dtype=np.float64)
     alive = spread > 1e-6 * spread.max()
     return mean, alive / np.where(alive, spread, 1)

@@ -12,7 +12,7 @@ from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
 from eegfuse.models.fbcsp import SMALLEST_POWER, TABLE_SIZE, FilterBankCSP
 from eegfuse.signal import csp, parzen
-from eegfuse.signal.covariance import excesses
+from eegfuse.signal.covariance import class_medians, excesses
 from eegfuse.signal.directions import projection_of
 from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.stage import Stage
@@ -36,6 +36,7 @@ class FBCSP(Method):
     selected: int = 4  # features for each contrast, each of which brings the other one of its pair
 
     takes_waveforms: ClassVar[bool] = False
+    resists_outliers: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -153,9 +154,9 @@ def _log_odds(fitted: Variables, by_band: ByBand) -> Float[np.ndarray, "contrast
 
 
 def _sound(covariances: Float[np.ndarray, "trials channels channels"], labels: Labels) -> np.ndarray:
-    """Which trials are neither outlying nor flat. A class that has none such keeps all of its own."""
-    power = np.einsum("tcc->t", covariances)
-    sound = (excesses(covariances) < 2) & (power > _FLAT * np.median(power))
+    """Which trials are neither outlying nor flat for their class. A class that has none such keeps all."""
+    power, excess = np.einsum("tcc->t", covariances), excesses(covariances)
+    sound = (excess < 2 * class_medians(excess, labels)) & (power > _FLAT * class_medians(power, labels))
     return sound | (np.bincount(labels, sound)[labels] == 0)
 
 

@@ -8,6 +8,8 @@ import io
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +25,8 @@ from eegfuse.evaluation.protocols import Fold
 from eegfuse.evaluation.repeats import repeats
 from eegfuse.io.columns import foreign_signal_warnings
 from eegfuse.signal import directions
+from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.profile import Profile, sentences
 
 if TYPE_CHECKING:
     from eegfuse.runs.results import Finished
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
 Labels = Int[np.ndarray, " trials"]
 SlowWaves = Float[np.ndarray, "trials channels steps"]
 
+_RECORDINGS_NAMED = 2
 _LONG_RUN = 10  # trials of one class; by chance, one session of two classes in 500 starts so
 _SLOW_STEP = 0.25  # seconds
 _LEAST_SLOW_SHARE = 0.02  # of the variance; a band-pass from 7 Hz leaves far less
@@ -62,6 +67,7 @@ def warnings_of(
         *_untrained_classes(trials, first),
         *foreign_signal_warnings(trials.channels),
         *_cleaned_differently(trials, folds),
+        *_unlike_training(experiment, trials, folds),
         *(_one_class_first(trials, folds) if experiment.align == "past" else ()),
         *_slow_waves(experiment, corpus, trials, first),
     ]
@@ -102,6 +108,27 @@ def _cleaned_differently(trials: Trials, folds: Sequence[Fold]) -> Iterator[str]
         place, text = next(iter(found.items()))
         others = f" It is one of {len(found)} test recordings that differ so." * (len(found) > 1)
         yield f"The test recording of {place} {text}{others}"
+
+
+def _unlike_training(experiment: Experiment, trials: Trials, folds: Sequence[Fold]) -> Iterator[str]:
+    """The check that a decoder makes of new signal, for each test recording that is not trained on too."""
+    how = experiment.method().preprocessing(trials.channels, Preprocessing.window, experiment.band)
+    how, places = (
+        replace(how, channels=trials.channels),
+        np.array(list(map(trials.place, range(len(trials))))),
+    )
+    found: dict[str, dict[str, str]] = {}
+    for fold in folds:
+        new = dict.fromkeys(places[fold.test][~np.isin(places[fold.test], places[fold.train])].tolist())
+        if new and (profile := Profile.of_trials(trials, fold.train)):
+            for place in new:
+                traits = trials.traits[fold.test[places[fold.test] == place]]
+                if differences := profile.differences(traits, how):
+                    found[place] = differences
+    for place, differences in islice(found.items(), _RECORDINGS_NAMED):
+        yield from sentences(f"The test recording of {place}", differences)
+    if others := list(found)[_RECORDINGS_NAMED:]:
+        yield f"Other test recordings are unlike their training too: {listing(others, 4, '; ')}."
 
 
 def _one_class_first(trials: Trials, folds: Sequence[Fold]) -> Iterator[str]:

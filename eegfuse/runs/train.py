@@ -13,7 +13,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation import caches
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.own import OWN
-from eegfuse.runs import claiming, folder, pretraining, results, resuming, scoring
+from eegfuse.runs import claiming, folder, pretraining, profiles, results, resuming, scoring
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.folder import Run
@@ -180,6 +180,8 @@ def _claim(plan: Plan, *, trains: bool) -> None:
         plan.path, plan.identity | described, experiment.method(), data, plan.folds,
         trains=trains, of_stored_seeds=earlier,
     )  # fmt: skip
+    if trains and not plan.members:
+        profiles.write(plan.path, data.trials, plan.folds)
 
 
 def _require_shared(plan: Plan) -> None:

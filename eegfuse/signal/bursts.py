@@ -2,15 +2,19 @@
 
 Each channel has a level and a usual swing about it, both medians over 21 s. Signal within `times` that swing
 stays exactly as it is. Beyond it, the larger a burst is, the less of it is left.
+
+A burst may be a class, such as a clench. So what was taken away is filtered apart, and put back where it was.
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import maximum_filter1d
 
 Block = Float[np.ndarray, "channels samples"]
+Step = Callable[[Block], Block]
 
 _MEDIAN_SECONDS = 21  # a burst may last half as long
 _FEWEST_SECONDS = 5
@@ -79,6 +83,41 @@ class BurstLimiter:
         self._swings.append(np.abs(second - self._level).max(axis=1, keepdims=True))
         if len(self._swings) >= _FEWEST_SECONDS:
             self._limit = _limits(np.median(self._swings, axis=0), self._times)
+
+
+def in_their_place(removed: Block, filtered: Block) -> Block:
+    """The `filtered` form of what was `removed`, at any rate, without its ringing before and after."""
+    places = maximum_filter1d(removed != 0, 5)  # a sample that lies on the level has lost nothing
+    return filtered * places[:, np.arange(filtered.shape[1]) * removed.shape[1] // filtered.shape[1]]
+
+
+class BurstsInPlace:
+    """A causal filter that lets bursts through, but not their ringing.
+
+    Args:
+        limiter: takes the bursts out.
+        new_resampler: makes a resampler of the channels; it is called three times.
+        new_filter: the same for the filter after it.
+    """
+
+    def __init__(
+        self, limiter: Step, new_resampler: Callable[[], Step], new_filter: Callable[[], Step]
+    ) -> None:
+        self._limiter = limiter
+        self._resamplers, self._filters = (
+            [new_resampler() for _ in range(3)],
+            [new_filter() for _ in range(2)],
+        )
+
+    def __call__(self, chunk: Block) -> Block:
+        limited = self._limiter(chunk)
+        parts = (limited, chunk - limited, (chunk != limited).astype(float))
+        steady, removed, places = (
+            resample(part) for resample, part in zip(self._resamplers, parts, strict=True)
+        )
+        if not steady.shape[1]:
+            return steady
+        return self._filters[0](steady) + self._filters[1](removed) * (places > 0.25)
 
 
 def _running_median(values: Block) -> Block:

@@ -1,7 +1,11 @@
-"""Cleaning the trials of one recording by its own signal: bad electrodes, and outlying trials."""
+"""Cleaning the trials of one recording, without labels: bad electrodes, and outlying trials.
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+`Preprocessing.cleaning` is 1 in what release 0.3 stored. There the trials around a trial decide its faults,
+and the louder an outlier was, the quieter it comes out.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple
@@ -10,16 +14,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from eegfuse.data.channels import standard_name
-from eegfuse.data.notes import among, listing
 from eegfuse.signal import quality
 from eegfuse.signal.buffers import Signals
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.signal.quality import ByElectrode, Fault, Faults, Window
-from eegfuse.wording import counted
+from eegfuse.signal.quality import ByElectrode, Fault, Faults, Measures, Window
+from eegfuse.signal.traits import Traits, traits_of
 
 FEWEST_TO_COMPARE = 5  # trials
 OUTLYING_POWER = 25.0  # times an electrode's power in the median trial
-_TRIALS_NAMED = 6
+_GROWTH = 0.25  # of the limit, which an outlier's amplitude gains each time that it is e times as large
+# An electrode comes and goes if it is noisy in so many stretches and such a share of the trials, and then so
+# many times as large as otherwise.
+_FEWEST_STRETCHES, _LEAST_SHARE, _LEAST_CONTRAST = 3, 0.1, 2.0
 
 
 class Verdict(NamedTuple):
@@ -28,6 +34,7 @@ class Verdict(NamedTuple):
     lasting: Faults
     sudden: Faults  # in that trial, but not in those around it
     loudness: ByElectrode  # times its amplitude in the median trial; 0 where the fault lasts
+    traits: Traits
 
     @property
     def spoilt(self) -> Bool[np.ndarray, " trials"]:
@@ -51,11 +58,46 @@ class Verdict(NamedTuple):
 
 
 def judge(raw: Iterable[Window], sfreq: float, marked: Sequence[bool], past_only: bool = False) -> Verdict:
-    """Judges a recording's unfiltered windows. `marked` says which electrodes its file calls bad."""
-    signs, power = quality.measured(raw, sfreq)
-    lasting = np.where(marked, Fault.MARKED, quality.lasting_faults(signs, past_only))
-    sudden = quality.sudden_faults(signs) * (lasting == 0)
-    return Verdict(lasting, sudden, np.sqrt(_relative_power(power)) * (lasting == 0))
+    """Judges a recording's unfiltered windows together. `marked` says which electrodes its file calls bad."""
+    measures = quality.measured(raw, sfreq)
+    lasting = np.where(marked, Fault.MARKED, quality.lasting_faults(measures.signs, past_only))
+    return _verdict(measures, sfreq, lasting, quality.sudden_faults(measures.signs) * (lasting == 0))
+
+
+def _judged_one_by_one(
+    raw: Iterable[Window], sfreq: float, marked: Sequence[bool], preprocessing: Preprocessing
+) -> Verdict:
+    """Each window has the faults that it shows itself. The others only tell whether to call them lasting."""
+    measures = quality.measured(raw, sfreq)
+    if preprocessing.loud_channels is None:
+        loud = _coming_and_going(measures) & preprocessing.repair
+    else:
+        loud = np.isin(preprocessing.channels, preprocessing.loud_channels)
+    signs = quality.without_noise_of(measures.signs, loud)
+    faults = np.where(marked, Fault.MARKED, quality.faults_alone(signs))
+    is_few = len(signs) < quality.FEWEST_NEIGHBOURS
+    lasts = np.logical_or(
+        marked, quality.sudden_faults(signs) if is_few else quality.lasting_faults(signs, False)
+    )
+    verdict = _verdict(measures, sfreq, faults * lasts, faults * ~lasts)
+    verdict.traits["loud"] = loud
+    return verdict
+
+
+def _verdict(measures: Measures, sfreq: float, lasting: Faults, sudden: Faults) -> Verdict:
+    loudness = np.sqrt(_relative_power(measures.power, _usual_power(measures.power)))
+    return Verdict(lasting, sudden, loudness * (lasting == 0), traits_of(measures, sfreq))
+
+
+def _coming_and_going(measures: Measures) -> Bool[np.ndarray, " channels"]:
+    """The electrodes that are noisy again and again, but not in between. A clench may be a class."""
+    noisy = quality.faults_alone(measures.signs) == Fault.NOISY
+    n_stretches = (noisy & np.diff(noisy, axis=0, prepend=False)).sum(axis=0)
+    found = (n_stretches >= _FEWEST_STRETCHES) & (noisy.mean(axis=0) >= _LEAST_SHARE)
+    for column in np.flatnonzero(found):
+        sizes, is_noisy = measures.sizes[:, column], noisy[:, column]
+        found[column] = np.median(sizes[is_noisy]) > _LEAST_CONTRAST * np.quantile(sizes[~is_noisy], 0.25)
+    return found
 
 
 def clean(
@@ -79,17 +121,39 @@ def clean(
     Returns:
         What was found, or None if nothing was looked for.
     """
-    if not (len(rows) and (preprocessing.repair or preprocessing.robust)):
+    is_current = preprocessing.cleaning > 1
+    if not (len(rows) and (is_current or preprocessing.repair or preprocessing.robust)):
         return None
-    channels, marked = preprocessing.channels, set(map(standard_name, marked))
-    verdict = judge(raw, sfreq, [standard_name(name) in marked for name in channels], preprocessing.causal)
+    marked = set(map(standard_name, marked))
+    is_marked = [standard_name(name) in marked for name in preprocessing.channels]
+    if is_current:
+        verdict = _judged_one_by_one(raw, sfreq, is_marked, preprocessing)
+    else:
+        verdict = judge(raw, sfreq, is_marked, preprocessing.causal)
     if preprocessing.repair:
-        for row, faults in zip(rows, verdict.lasting + verdict.sudden, strict=True):
-            if faults.any():
-                signal[row] = repaired(signal[row], channels, faults > 0)
-    if preprocessing.robust:
-        scale_down_outliers(signal, rows)
+        bad = verdict.lasting + verdict.sudden > 0
+        for trial in np.flatnonzero(bad.any(axis=1)):
+            signal[rows[trial]] = mended(signal[rows[trial]], bad[trial], preprocessing)
+        verdict.traits["sizes"][bad] = np.nan
+    verdict.traits["usual_powers"] = limit_outliers(signal, rows, preprocessing)
+    if not (preprocessing.repair or preprocessing.robust):  # it was only measured
+        return Verdict(0 * verdict.lasting, 0 * verdict.sudden, 0 * verdict.loudness, verdict.traits)
     return verdict
+
+
+def after_first(preprocessing: Preprocessing, verdict: Verdict | None) -> Preprocessing:
+    """For a person's later recordings. Only what came and went in the first is kept when loud."""
+    if verdict is None or preprocessing.loud_channels is not None:
+        return preprocessing
+    loud = compress(preprocessing.channels, verdict.traits["loud"][0])
+    return replace(preprocessing, loud_channels=tuple(loud))
+
+
+def mended(window: Window, bad: Bool[np.ndarray, " channels"], preprocessing: Preprocessing) -> Window:
+    """The window with its bad electrodes interpolated, or zeroed for a model that can do without them."""
+    if preprocessing.leave_out and not bad.all():
+        return np.where(bad[:, None], 0, window)
+    return repaired(window, preprocessing.channels, bad)
 
 
 def repaired(window: Window, channels: tuple[str, ...], bad: Bool[np.ndarray, " channels"]) -> Window:
@@ -101,15 +165,32 @@ def repaired(window: Window, channels: tuple[str, ...], bad: Bool[np.ndarray, " 
     return result
 
 
-def scale_down_outliers(signal: Signals, rows: Sequence[int]) -> None:
-    """Brings an electrode that is far too loud in a trial back towards its usual size.
+def limit_outliers(
+    signal: Signals, rows: Sequence[int], preprocessing: Preprocessing
+) -> Float[np.ndarray, " channels"]:
+    """Turns down an electrode that is far too loud in a trial, and returns the usual powers that it went by.
 
     One such trial would otherwise decide a batch norm, or a step of the optimiser.
     """
-    relative = _relative_power(np.array([_variances(signal[row]) for row in rows]))
+    if not (preprocessing.robust and preprocessing.limit_trials):
+        return np.zeros(signal.shape[1])
+    powers = np.array([_variances(signal[row]) for row in rows])
+    usual = (
+        _usual_power(powers) if preprocessing.usual_powers is None else np.array(preprocessing.usual_powers)
+    )
+    relative = _relative_power(powers, usual)
     for trial, channel in zip(*np.nonzero(relative > OUTLYING_POWER), strict=True):
         excess = relative[trial, channel]
-        signal[rows[trial], channel] *= np.sqrt(max(OUTLYING_POWER**2 / excess, 1) / excess)
+        if preprocessing.cleaning > 1:
+            signal[rows[trial], channel] *= limiting_gain(excess / OUTLYING_POWER)
+        else:
+            signal[rows[trial], channel] *= np.sqrt(max(OUTLYING_POWER**2 / excess, 1) / excess)
+    return usual
+
+
+def limiting_gain(excess: float) -> float:
+    """For signal with `excess` times the power allowed. What was louder stays so, as it may be a class."""
+    return (1 + _GROWTH * np.log(excess) / 2) / np.sqrt(excess)
 
 
 @lru_cache(maxsize=1)
@@ -128,77 +209,18 @@ def has_position(channel: str) -> bool:
     return standard_name(channel) in known_positions()
 
 
-@dataclass
-class CleaningNotes:
-    """Collects what cleaning found in each recording, and says each thing once."""
-
-    preprocessing: Preprocessing
-    _electrodes: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # places, by name and fault
-    _trials: list[str] = field(default_factory=list)
-    _repaired: dict[int, bool] = field(default_factory=dict)
-
-    @property
-    def repaired(self) -> Bool[np.ndarray, " trials"]:
-        """Which of all the trials have an interpolated electrode."""
-        return np.array([self._repaired[row] for row in range(len(self._repaired))], bool)
-
-    def add(
-        self,
-        place: str,
-        verdict: Verdict | None,
-        channels: Sequence[str],
-        trial_names: Mapping[int, str],
-        marked: Collection[str] = (),
-    ) -> None:
-        """Takes one recording, whose trials are named by their rows among all.
-
-        Without a verdict, only the electrodes that the recording has `marked` are named.
-        """
-        self._repaired |= dict.fromkeys(trial_names, False)
-        if verdict and self.preprocessing.repair:
-            self._repaired |= zip(trial_names, (verdict.lasting + verdict.sudden).any(axis=1), strict=True)
-        found = verdict.bad_electrodes(channels) if verdict else {}
-        found |= {name: (Fault.MARKED, len(trial_names)) for name in channels if name in marked}
-        for name, (fault, count) in found.items():
-            share = f"{count} of the {len(trial_names)} trials of " * (count < len(trial_names))
-            self._electrodes.setdefault((name, fault.word), []).append(share + place)
-        if verdict and self.preprocessing.robust:
-            names, spoilt = list(trial_names.values()), np.flatnonzero(verdict.spoilt).tolist()
-            self._trials += [f"{names[row]} ({verdict.cause(row, channels)})" for row in spoilt]
-
-    def on_electrodes(self) -> Iterator[str]:
-        if not self._electrodes:
-            return
-        found = [f"{name} is {word} in {among(places)}" for (name, word), places in self._electrodes.items()]
-        text = f"Bad electrodes: {listing(found, 8, '; ')}."
-        if not self.preprocessing.repair:
-            yield f"{text} They were used as recorded."
-            return
-        placed = {has_position(name) for name, _ in self._electrodes}
-        ways = ["interpolated from the other electrodes"] * (True in placed)
-        ways += ["replaced by the mean of the other electrodes, for want of a position"] * (False in placed)
-        yield f"{text} There they were {', or '.join(ways)}."
-
-    def on_trials(self) -> Iterator[str]:
-        if self._trials:
-            count = counted(len(self._trials), "spoilt trial")
-            yield f"{count}, kept but limited in size: {listing(self._trials, _TRIALS_NAMED, '; ')}."
-
-    def for_training(self) -> Iterator[str]:
-        remedy = "--norepair keeps them as recorded" if self.preprocessing.repair else "--repair mends them"
-        yield from (f"{note} --channels can leave them out, and {remedy}." for note in self.on_electrodes())
-        yield from self.on_trials()
-
-
 def _variances(window: Window) -> Float[np.ndarray, " channels"]:
     centred = window - window.mean(axis=1, keepdims=True)
     return np.einsum("cs,cs->c", centred, centred) / window.shape[1]
 
 
-def _relative_power(power: ByElectrode) -> ByElectrode:
-    """Each electrode's power divided by its median over the trials; 0 if there are too few trials."""
-    usual = np.median(power, axis=0)
-    return power / np.where((usual > 0) & (len(power) >= FEWEST_TO_COMPARE), usual, np.inf)
+def _usual_power(power: ByElectrode) -> Float[np.ndarray, " channels"]:
+    """Each electrode's median over the trials; 0 if there are too few trials."""
+    return np.median(power, axis=0) * (len(power) >= FEWEST_TO_COMPARE)
+
+
+def _relative_power(power: ByElectrode, usual: Float[np.ndarray, " channels"]) -> ByElectrode:
+    return power / np.where(usual > 0, usual, np.inf)
 
 
 @lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """Covariances of trials, and means of them that a few spoilt trials do not move."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Covariance = Float[np.ndarray, "channels channels"]
 Covariances = Float[np.ndarray, "trials channels channels"]
@@ -9,6 +9,7 @@ Whitener = Float[np.ndarray, "channels channels"]
 
 OUTLYING = 4.0  # times the size of the median trial
 _ROUNDS = 8
+_SMALLEST_CLASS = 3  # trials, whose median an outlier cannot set
 _CONVERGED = 0.02  # the relative change of the weights at which they are final
 _EMPTY = 1e-6  # of the largest variance; float32 keeps little of a weaker direction
 _NEARLY_EMPTY = 3e-3  # of the median direction's variance; such is the rounding in a file
@@ -64,6 +65,17 @@ def robust_mean(trials: Covariances) -> Covariance:
 
 def weighted_mean(trials: Covariances, weights: Float[np.ndarray, " trials"]) -> Covariance:
     return np.tensordot(weights, trials, 1) / weights.sum()
+
+
+def class_medians(
+    values: Float[np.ndarray, "trials *rest"], labels: Int[np.ndarray, " trials"]
+) -> Float[np.ndarray, "trials *rest"]:
+    """For each trial, the median of its class, by which a class that is loud throughout is no outlier."""
+    medians = np.empty_like(values)
+    for label in np.unique(labels):
+        members = labels == label
+        medians[members] = np.median(values[members if members.sum() >= _SMALLEST_CLASS else ...], axis=0)
+    return medians
 
 
 def _excess_over_median(sizes: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]:

@@ -1,6 +1,6 @@
 """Notes for the user on cutting trials: dropped trials, gaps, overlaps and missing electrodes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from eegfuse.data.channels import select_channels
 from eegfuse.data.notes import alike, among, listing
 from eegfuse.data.recording import Event, Recording, unbroken_stretches
-from eegfuse.signal.cleaning import CleaningNotes
+from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.wording import counted
 
@@ -100,7 +100,7 @@ class CuttingNotes:
             f"{counted(longest, 'sample')}; --bridge={longest} draws straight lines over lost samples."
         )
 
-    def summary(self, preprocessing: Preprocessing) -> Iterator[str]:
+    def summary(self, preprocessing: Preprocessing, on_cleaning: Iterable[str]) -> Iterator[str]:
         """All the notes, starting with those about changes to the trials."""
         if self.lacking or self.extra:
             missing = [f"{name} is missing in {place}" for name, place in self.lacking.items()]
@@ -110,7 +110,7 @@ class CuttingNotes:
                 f"The trials have the {len(preprocessing.channels)} that all share: "
                 f"{listing(preprocessing.channels)}."
             )
-        yield from self.cleaning.for_training()
+        yield from on_cleaning
         if self.overlaps:
             yield (
                 f"In {counted(len(self.overlaps), 'trial')} the window runs past the next cue, which comes "

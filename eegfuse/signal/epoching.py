@@ -15,9 +15,11 @@ from eegfuse.data.recording import Corpus, Event, Recording, unbroken_stretches
 from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.signal.buffers import Signals, empty_signals, joined, returnable_signals
-from eegfuse.signal.cleaning import FEWEST_TO_COMPARE, CleaningNotes, Verdict, clean, scale_down_outliers
+from eegfuse.signal.cleaning import FEWEST_TO_COMPARE, Verdict, after_first, clean, limit_outliers
+from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.cutting_notes import CuttingNotes
 from eegfuse.signal.preprocessing import Preprocessing, one_blas_thread
+from eegfuse.signal.traits import Traits, with_electrodes
 
 Window = Float[np.ndarray, "channels samples"]
 
@@ -59,8 +61,15 @@ def cut_recording(recording: Recording, cues: Sequence[int], preprocessing: Prep
             first = preprocessing.first_sample(cues[position] - start, recording.sfreq)
             if 0 <= first <= processed.shape[1] - length:
                 windows[position] = processed[:, first : first + length]
-                first = min(start + round(first * recording.sfreq / preprocessing.sfreq), stop - raw_length)
-                raw[position] = signal[:, first : first + raw_length]
+                if preprocessing.cleaning > 1:
+                    raw[position] = signal[:, start:][
+                        :, preprocessing.unfiltered_span(first, recording.sfreq)
+                    ]
+                else:
+                    first = min(
+                        start + round(first * recording.sfreq / preprocessing.sfreq), stop - raw_length
+                    )
+                    raw[position] = signal[:, first : first + raw_length]
     for row, position in enumerate(sorted(raw)):
         if row != position:
             windows[row] = windows[position]
@@ -96,6 +105,8 @@ def cut_trials(corpus: Corpus, preprocessing: Preprocessing) -> Trials:
     alone: list[int] = []  # the rows of recordings with too few trials to tell an outlier
     notes_so_far = CuttingNotes(CleaningNotes(preprocessing))
     cues_seen: Counter[str] = Counter()
+    traits: list[Traits] = []
+    loud_channels: dict[str, tuple[str, ...] | None] = {}  # by subject
     for recording in corpus.read():
         if not rows:
             preprocessing = _with_channels_and_rate(replace(preprocessing, channels=wanted), recording)
@@ -105,9 +116,9 @@ def cut_trials(corpus: Corpus, preprocessing: Preprocessing) -> Trials:
         cues = cues_of(recording, corpus.classes, preprocessing.window)
         try:
             shared = _shared_channels(preprocessing.channels, recording, wanted)
-            cut = cut_recording(
-                recording, [cue.sample for cue in cues], replace(preprocessing, channels=shared)
-            )
+            loud = loud_channels.get(recording.subject, preprocessing.loud_channels)
+            how = replace(preprocessing, channels=shared, loud_channels=loud)
+            cut = cut_recording(recording, [cue.sample for cue in cues], how)
         except InputError as error:
             raise InputError(f"{place}: {error}") from error
         if len(cut.windows):
@@ -115,6 +126,8 @@ def cut_trials(corpus: Corpus, preprocessing: Preprocessing) -> Trials:
             preprocessing = replace(preprocessing, channels=shared)
             parts.append(cut.windows)
             channels_of_parts.append(shared)
+            loud_channels[recording.subject] = after_first(how, cut.verdict).loud_channels
+            traits += [cut.verdict.traits] if cut.verdict else []
         if len(cut.windows) < FEWEST_TO_COMPARE:
             alone += range(len(rows), len(rows) + len(cut.windows))
         first_rows: dict[int | str, int] = {}  # of each trial that was cut into several windows
@@ -138,13 +151,18 @@ def cut_trials(corpus: Corpus, preprocessing: Preprocessing) -> Trials:
         )
     labels, subjects, sessions, runs, numbers, flagged, origins = map(np.array, zip(*rows, strict=True))
     channels = preprocessing.channels
-    signal = joined(parts, len(channels), lambda part: list(map(channels_of_parts[part].index, channels)))
+    kept_rows = [list(map(names_of_part.index, channels)) for names_of_part in channels_of_parts]
+    signal = joined(parts, len(channels), kept_rows.__getitem__)
+    all_traits = np.concatenate(list(map(with_electrodes, traits, kept_rows)) or [np.zeros(0)])
     for session in {rows[row][1:3] for row in alone} if preprocessing.robust else ():
-        scale_down_outliers(signal, [row for row in alone if rows[row][1:3] == session])
-    notes = (*corpus.notes, *notes_so_far.summary(preprocessing))
+        together = [row for row in alone if rows[row][1:3] == session]
+        all_traits["usual_powers"][together] = limit_outliers(signal, together, preprocessing)
+    on_cleaning = notes_so_far.cleaning.for_training(labels, subjects, corpus.classes)
+    notes = (*corpus.notes, *notes_so_far.summary(preprocessing, on_cleaning))
     return Trials(
         signal, labels, subjects, sessions, runs, numbers, flagged,
         preprocessing.sfreq, channels, corpus.classes, notes, origins, notes_so_far.cleaning.repaired,
+        traits=all_traits,
     )  # fmt: skip
 
 

@@ -66,7 +66,12 @@ class CausalFilter:
     def __call__(self, chunk: Block) -> Block:
         if len(self._sections) == 0:
             return chunk
-        filtered, self._state = scipy.signal.sosfilt(self._sections, chunk, zi=self._state)
+        rows = chunk.any(axis=1) | self._state.any(axis=(0, 2))  # a filter of bursts mostly gets zeros
+        filtered = np.zeros(chunk.shape)
+        if rows.any():
+            filtered[rows], self._state[:, rows] = scipy.signal.sosfilt(
+                self._sections, chunk[rows], zi=self._state[:, rows]
+            )
         return filtered
 
 
@@ -83,7 +88,10 @@ class CausalResampler:
     def __call__(self, chunk: Block) -> Block:
         signal = np.concatenate([self._history, chunk], axis=1)
         ready = -(-signal.shape[1] * self._up // self._down)
-        output = scipy.signal.upfirdn(self._taps, signal, self._up, self._down)[:, self._emitted : ready]
+        output, rows = np.zeros((len(signal), ready - self._emitted)), signal.any(axis=1)
+        if rows.any():
+            resampled = scipy.signal.upfirdn(self._taps, signal[rows], self._up, self._down)
+            output[rows] = resampled[:, self._emitted : ready]
         # Dropping whole periods keeps the filter's phase.
         periods = max(0, signal.shape[1] - len(self._taps) // self._up - 1) // self._down
         self._history = signal[:, periods * self._down :]

@@ -47,6 +47,12 @@ class Preprocessing:
     robust: bool = False  # bursts and outlying trials are scaled down, and count little in alignment
     repair: bool = False  # bad electrodes are interpolated
     highest_sfreq: float = 0.0  # if `sfreq` is 0, a higher rate than this becomes 250 Hz; 0 for no limit
+    cleaning: int = 1  # the version of `robust` and `repair`, as in `Method`
+    limit_trials: bool = True  # false for a method whose fit resists outlying trials by itself
+    leave_out: bool = False  # bad electrodes are zeroed and not interpolated, for a model that knows that
+    # What a decoder remembers of training. With None, each recording is judged by its own trials.
+    loud_channels: tuple[str, ...] | None = None  # electrodes that are kept when they are loud
+    usual_powers: tuple[float, ...] | None = None  # of each electrode, by which outlying trials are limited
 
     def __post_init__(self) -> None:
         limits.check_window(self.window)
@@ -96,6 +102,13 @@ class Preprocessing:
 
         return round(cue * resampling_ratio(source_sfreq, self.sfreq)) + round(self.window[0] * self.sfreq)
 
+    def unfiltered_span(self, first: int, source_sfreq: float) -> slice:
+        """The samples by which the window at `first` is judged. A stream has them when the window ends."""
+        from eegfuse.signal.filters import resampling_ratio
+
+        ratio = resampling_ratio(source_sfreq, self.sfreq)
+        return slice(first // ratio, first // ratio + max(1, (self.n_samples - 1) // ratio))
+
     def apply(self, signal: Block, source_sfreq: float) -> Block:
         """Processes one stretch without gaps, its channels already chosen."""
         from scipy.signal import resample_poly
@@ -113,18 +126,21 @@ class Preprocessing:
 
         result = np.empty((len(signal), math.ceil(signal.shape[1] * ratio)), np.float32)
 
-        def process(group: slice) -> None:
-            rows = (
-                bursts.without_bursts(signal[group], source_sfreq, _BURST_LIMIT)
-                if self.robust
-                else signal[group]
-            )
+        def filtered(rows: Block) -> Block:
             offset = rows.mean(axis=1, keepdims=True, dtype=np.float64)
             if ratio != 1:
                 rows = resample_poly(
                     rows - offset, ratio.numerator, ratio.denominator, axis=1, padtype="edge"
                 )
-            rows = filters.filter_zero_phase(sections, rows, offset if ratio == 1 else 0.0)
+            return filters.filter_zero_phase(sections, rows, offset if ratio == 1 else 0.0)
+
+        def process(group: slice) -> None:
+            raw = signal[group]
+            limited = bursts.without_bursts(raw, source_sfreq, _BURST_LIMIT) if self.robust else raw
+            rows = filtered(limited)
+            if self.cleaning > 1 and limited is not raw and (hit := (limited != raw).any(axis=1)).any():
+                removed = raw[hit] - limited[hit]
+                rows[hit] += bursts.in_their_place(removed, filtered(removed))
             if self.standardise:
                 rows = filters.MovingStandardiser(len(rows), steadied=steadied)(rows)
             result[group] = rows
@@ -144,11 +160,18 @@ class Preprocessing:
 
         n_channels = len(self.channels)
         ratio = filters.resampling_ratio(source_sfreq, self.sfreq)
-        steps: list[Callable[[Block], Block]] = [filters.CausalFilter(self._sections(), n_channels)]
-        if ratio != 1:
-            steps.insert(0, filters.CausalResampler(ratio, n_channels))
+        new_filter = partial(filters.CausalFilter, self._sections(), n_channels)
+
+        def new_resampler() -> Callable[[Block], Block]:
+            return filters.CausalResampler(ratio, n_channels) if ratio != 1 else np.asarray
+
+        steps: list[Callable[[Block], Block]] = [new_resampler(), new_filter()]
         if self.robust:
-            steps.insert(0, bursts.BurstLimiter(n_channels, source_sfreq, _BURST_LIMIT))
+            limiter = bursts.BurstLimiter(n_channels, source_sfreq, _BURST_LIMIT)
+            in_place = self.cleaning > 1
+            steps = (
+                [bursts.BurstsInPlace(limiter, new_resampler, new_filter)] if in_place else [limiter, *steps]
+            )
         if self.standardise:
             steadied = (
                 bursts.BurstLimiter(n_channels, self.sfreq, _STANDARDISING_LIMIT) if self.robust else None

@@ -6,6 +6,7 @@ noisy one is loud over most of the spectrum and unlike every other: a rhythm is 
 
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -17,9 +18,13 @@ ByElectrode = Float[np.ndarray, "trials channels"]
 # The evidence in each window that an electrode is flat, railed and noisy. 1 is a fault if it lasts.
 Signs = Float[np.ndarray, "trials 3 channels"]
 Faults = Int[np.ndarray, "trials channels"]
+Spectra = Float[np.ndarray, "trials bins"]
+
+BINS_IN_AN_OCTAVE = 4
+BIN_EDGES = 2 * 2 ** (np.arange(6 * BINS_IN_AN_OCTAVE + 1) / BINS_IN_AN_OCTAVE)  # Hz, of a rough spectrum
 
 NEIGHBOURS = 9  # the windows whose median says whether a sign lasts
-_FEWEST_NEIGHBOURS = 3
+FEWEST_NEIGHBOURS = 3
 _SUDDEN = 2.4  # evidence this strong is a fault in a single window
 
 _BAND_EDGES = (1.0, 7.0, 12.0, 18.0, 26.0, 40.0, np.inf)  # Hz: slow waves, four bands of rhythms, and hum
@@ -51,6 +56,8 @@ class Fault(IntEnum):
 class Measures(NamedTuple):
     signs: Signs
     power: ByElectrode  # about the window's trend
+    sizes: ByElectrode  # the amplitude at 7-40 Hz, in microvolts
+    spectra: Spectra  # the median electrode's power a hertz, between `BIN_EDGES`; NaN beyond the rate's reach
 
 
 def measured(windows: Iterable[Window], sfreq: float) -> Measures:
@@ -69,7 +76,7 @@ def lasting_faults(signs: Signs, past_only: bool) -> Faults:
     """
     n_trials = len(signs)
     faults = np.zeros((n_trials, signs.shape[2]), int)
-    if signs.max() < 1 or (n_trials < _FEWEST_NEIGHBOURS and not past_only):
+    if signs.max() < 1 or (n_trials < FEWEST_NEIGHBOURS and not past_only):
         return faults
     for trial in range(n_trials):
         end = trial + 1 if past_only else min(n_trials, max(NEIGHBOURS, trial + 1 + NEIGHBOURS // 2))
@@ -91,6 +98,16 @@ def sudden_faults(signs: Signs) -> Faults:
     return _first_fault(signs >= _SUDDEN)
 
 
+def faults_alone(signs: Signs) -> Faults:
+    """The faults that each window shows, however faintly."""
+    return _first_fault(signs >= 1)
+
+
+def without_noise_of(signs: Signs, loud: Bool[np.ndarray, " channels"]) -> Signs:
+    """With no sign that these electrodes are noisy."""
+    return signs * ~np.outer(np.arange(3) == Fault.NOISY - 1, loud)
+
+
 def _first_fault(holds: Bool[np.ndarray, "*trials 3 channels"]) -> np.ndarray:
     return np.where(holds.any(axis=-2), holds.argmax(axis=-2) + 1, 0)
 
@@ -110,7 +127,8 @@ def _measure_batch(windows: Float[np.ndarray, "trials channels samples"], sfreq:
     ramp = np.linspace(-1, 1, n_samples, dtype=np.float32)
     waves -= (waves @ (ramp / (ramp @ ramp)))[..., None] * ramp
     power = np.where(constant, 0, np.einsum("tcs,tcs->tc", waves, waves) / n_samples)
-    waves *= np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - np.abs(ramp)))) ** 2
+    taper = np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - np.abs(ramp)))) ** 2
+    waves *= taper
     spectra = fft.rfft(waves, overwrite_x=True)
     edges = np.searchsorted(fft.rfftfreq(n_samples, 1 / sfreq), _BAND_EDGES)
     parts = [spectra[..., low:high].view(np.float32) for low, high in pairwise(edges)]
@@ -137,7 +155,20 @@ def _measure_batch(windows: Float[np.ndarray, "trials channels samples"], sfreq:
             limit = limits[0] if len(others) and np.median(others) > _ALIKE else limits[1]
             noisy[trial] = np.maximum(noisy[trial], (likeness < _UNLIKE) * amplitude[trial] / limit)
     signs = [np.where(dead, _SUDDEN, quiet), railed / _AT_THE_RAIL, comparable * noisy]
-    return Measures(np.stack(signs, axis=1), power)
+    to_power = 2 / (n_samples * (taper @ taper) + 1e-30)
+    densities = np.square(spectra.view(np.float32)) @ _binning(n_samples, sfreq) * to_power
+    rough = _median_of_working(densities.transpose(2, 0, 1), dead)[..., 0].T
+    return Measures(np.stack(signs, axis=1), power, np.sqrt(rhythms * to_power) * ~constant, rough)
+
+
+@lru_cache(maxsize=8)
+def _binning(n_samples: int, sfreq: float) -> Float[np.ndarray, "parts bins"]:
+    """From the squared real and imaginary parts of a spectrum to each bin's mean over a hertz."""
+    spacing = sfreq / n_samples
+    frequencies = spacing * np.arange(n_samples // 2 + 1).repeat(2)[:, None]
+    overlaps = np.diff(np.clip(BIN_EDGES, frequencies - spacing / 2, frequencies + spacing / 2))
+    weights = overlaps / spacing / np.diff(BIN_EDGES)
+    return np.where(BIN_EDGES[1:] <= sfreq / 2, weights, np.nan).astype(np.float32)
 
 
 def _median_of_working(values: Float[np.ndarray, "*bands trials channels"], dead: np.ndarray) -> np.ndarray:

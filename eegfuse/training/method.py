@@ -67,6 +67,7 @@ class Method:
     causal: bool = False  # filter forwards only, as live decoding must
     robust: bool = True  # spoilt stretches and trials count for little, and so does what training never held
     repair: bool = True  # find flat, railed and noisy electrodes in each recording, and interpolate them
+    cleaning: int = 2  # the version of those two; 1 cleans as release 0.3 did
 
     class_weight: Literal["none", "balanced"] = "none"
     learning_rate: float = traced(1e-3)
@@ -106,6 +107,8 @@ class Method:
     on_host: ClassVar[bool] = False
     # True where `calibrate` only iterates over its inputs, which then need not be copied for it.
     calibrates_trial_by_trial: ClassVar[bool] = False
+    # True where the fit gives outlying trials little weight by itself, so that they need not be turned down.
+    resists_outliers: ClassVar[bool] = False
     # True for a method fitted in closed form whose `inherit` and `fitted` make use of an earlier fit.
     pretrains_without_stages: ClassVar[bool] = False
     # For each setting added since the first release, the value that gives what the method did without it.
@@ -117,6 +120,7 @@ class Method:
         "resample_above": 0.0,
         "robust": False,
         "repair": False,
+        "cleaning": 1,
         "class_weight": "none",
         "fine_tuning": 0.1,
         "random_stream": 0,
@@ -133,6 +137,8 @@ class Method:
         for name in ("dropout", "channel_dropout", "validation_fraction", "warmup", "label_smoothing"):
             if getattr(self, name) >= 1:
                 raise InputError(f"{name} must be below 1, got {getattr(self, name)}.")
+        if self.cleaning not in (1, 2):
+            raise InputError(f"cleaning is a version, 1 or 2, got {self.cleaning}.")
         if self.recombine > 1:
             raise InputError(f"recombine is a share of the batch, from 0 to 1, got {self.recombine}.")
         if not self.takes_waveforms and (self.recombine or self.mirror is True or self.shift):
@@ -203,6 +209,8 @@ class Method:
             idle["validation_fraction"] = "patience is 0"
         if self.resample:
             idle["resample_above"] = "resample is set"
+        if not (self.robust or self.repair):
+            idle["cleaning"] = "robust and repair are off"
         if not self.moving_standardisation:
             idle["standardise_epochs"] = "moving_standardisation is off"
         return {name: idle[name] for name in names if name in idle}
@@ -331,6 +339,7 @@ class Method:
         return Preprocessing(
             channels, self.resample, window, bands, self.filter_order, self.notch,
             self.moving_standardisation, self.causal, self.robust, self.repair, self.resample_above,
+            self.cleaning, limit_trials=self.cleaning == 1 or not self.resists_outliers,
         )  # fmt: skip
 
     def for_signal(self, recordings: Callable[[], Iterable[Recording]] | None) -> Self:

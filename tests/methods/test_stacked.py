@@ -350,9 +350,9 @@ def test_a_summary_has_the_contrasts_that_a_fit_takes_from_all_trials():
 
     @quick_jit
     def features_of(own):
-        trials = solver._Trials(SAMPLING.solver(LAYOUT), own, jnp.arange(32), 24)
+        trials = solver._Trials(SAMPLING.solver(LAYOUT), own, jnp.arange(32), 24, np.ones((32, 1)))
         band = trials.band_features(SAMPLING.model(LAYOUT).gains(160)[0])
-        return {name: x[:24] for name, (x, _) in (trials.wave_features() | {"8-12Hz": band}).items()}
+        return {name: x[:24] for name, (x, _) in (trials.wave_features(band[1]) | {"8-12Hz": band}).items()}
 
     features = jax.tree.map(lambda *x: np.vstack(x), *(features_of(own) for own in np.split(signal, 4)))
     weights = 0.5**ages / np.bincount(labels, 0.5**ages)[labels]

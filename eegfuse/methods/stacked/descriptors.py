@@ -31,8 +31,13 @@ def band_pass(signal: Signal, gains: Gains) -> Signal:
     return jnp.fft.irfft(spectra * gains)[..., : signal.shape[-1]]
 
 
-def log_covariances(signal: Signal, n_windows: int) -> Float[Array, "batch windows pairs"]:
-    """The matrix logarithm of the covariance in each of `n_windows` tapered, half-overlapping windows."""
+def log_covariances(
+    signal: Signal, n_windows: int, unseen: Float[Array, "batch channels channels"] | None = None
+) -> Float[Array, "batch windows pairs"]:
+    """The matrix logarithm of the covariance in each of `n_windows` tapered, half-overlapping windows.
+
+    `unseen` projects onto directions that are empty for want of an electrode. They get the others' mean.
+    """
     _, n_channels, n_samples = signal.shape
     hop = n_samples // n_windows
     starts = np.arange(n_windows) * n_samples // n_windows
@@ -42,11 +47,16 @@ def log_covariances(signal: Signal, n_windows: int) -> Float[Array, "batch windo
     padded = jnp.pad(signal, ((0, 0), (0, 0), (hop // 2, hop)))
     windows = jnp.stack([padded[..., start : start + 2 * hop] for start in starts], 1) * tapers[:, None]
     variance = jnp.mean(signal**2, axis=(1, 2))[:, None, None, None]
-    floor = (_SHRINKAGE * variance + 1e-12) * jnp.eye(n_channels)
+    least = _SHRINKAGE * variance + 1e-12
     spread = n_channels * (1 + n_samples * float(tapers.max()) ** 2 / _SHRINKAGE)
-    covariances, logs = windows @ windows.mT + floor, partial(logarithm, spread=spread)
+    covariances, logs = windows @ windows.mT + least * jnp.eye(n_channels), partial(logarithm, spread=spread)
     one_by_one = platform() == "cpu" and n_channels >= _MANY_CHANNELS
-    return packed(jax.lax.map(logs, covariances) if one_by_one else logs(covariances))
+    features = packed(jax.lax.map(logs, covariances) if one_by_one else logs(covariances))
+    if unseen is None:
+        return features
+    diagonal, empty = packed(np.eye(n_channels, dtype=np.float32)), packed(unseen)[:, None]
+    above_least = features @ diagonal - n_channels * jnp.log(least[..., 0, 0])
+    return features + empty * (above_least / (n_channels - empty @ diagonal))[..., None]
 
 
 def slow_waves(signal: Signal, step: int) -> Float[Array, "batch channels steps"]:

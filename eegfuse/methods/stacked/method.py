@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from eegfuse.methods.stacked.readouts import Denoiser
 from eegfuse.methods.stacked.solver import Solver
 from eegfuse.methods.stacked.summaries import Summariser
 from eegfuse.models.base import Variables
+from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.augmentation import Mirror
 from eegfuse.training.method import Method
 from eegfuse.training.stage import Stage
@@ -49,6 +50,7 @@ class EEGFuse(Method):
     sampled_trials: int = 1024  # a larger lane fits all but its contrasts on so many; 0 for all trials
 
     pretrains_without_stages: ClassVar[bool] = True
+    resists_outliers: ClassVar[bool] = True
     legacy_defaults: ClassVar[Mapping[str, Any]] = {
         "split_below": 0,
         "slow_band": (),
@@ -91,7 +93,13 @@ class EEGFuse(Method):
             tuple(partners),
             max(2 * step, round(_SHORTEST_SECONDS * layout.sfreq)),
             self.robust,
+            self._leaves_out,
         )
+
+    def preprocessing(
+        self, channels: tuple[str, ...], window: tuple[float, float], band: Band | None = None
+    ) -> Preprocessing:
+        return replace(super().preprocessing(channels, window, band), leave_out=self._leaves_out)
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
@@ -150,6 +158,10 @@ class EEGFuse(Method):
         if not changed:
             raise unfit
         return {"fitted": fresh["fitted"] | changed}
+
+    @property
+    def _leaves_out(self) -> bool:
+        return self.repair and self.cleaning > 1 and bool(self.bands)
 
     @property
     def _slow_band(self) -> Band | None:

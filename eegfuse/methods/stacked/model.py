@@ -11,11 +11,14 @@ from jaxtyping import Array, Float
 
 from eegfuse.layers.limits import require_samples
 from eegfuse.methods.stacked import descriptors
+from eegfuse.methods.stacked.absent import Absent, absent_electrodes, completion
 from eegfuse.methods.stacked.descriptors import Band, Gains
 from eegfuse.models.base import Model, Output, Rate, Signal
 from eegfuse.models.wrappers import confine
 
 Waves = Float[Array, "batch channels steps"]
+
+_NEVER_HELD = 0.01  # the share of an electrode in the space of the training trials
 
 
 class Stacked(Model):
@@ -33,14 +36,19 @@ class Stacked(Model):
     partners: tuple[int, ...]  # each electrode's mirror image, or itself
     shortest: int
     confined: bool = False  # ignores the directions that the training trials never held
+    leaves_out: bool = False  # does without an electrode that is zero throughout a trial; it needs bands
 
     @nn.compact
     def __call__(self, signal: Signal, *, train: bool = False, dropout: Rate = 0.0) -> Output:
         require_samples("eegfuse", signal, self.shortest)
         with jax.default_matmul_precision("highest"):  # whitening does not survive an accelerator's default
-            if self.confined:
-                signal = confine(signal, self.variable("fitted", "held", jnp.eye, signal.shape[1]).value)
-            scores = self._band_scores(signal) if self.bands else {}
+            branches, absent = self._band_branches(signal.shape[1]), None
+            held = self.variable("fitted", "held", jnp.eye, signal.shape[1]).value if self.confined else None
+            if self.leaves_out:
+                absent = absent_electrodes(signal, held is not None and jnp.diag(held) < _NEVER_HELD)
+                signal = completion(branches[0]["whitener"], absent).predicted @ signal
+            signal = signal if held is None else confine(signal, held)
+            scores = self._band_scores(signal, branches, absent) if branches else {}
             for name, waves in self.waves(signal).items():
                 shape = (self.n_classes, *waves.shape[1:])
                 own = self._branch(name, gain=(), weights=shape, contrasts=shape)
@@ -64,9 +72,13 @@ class Stacked(Model):
 
     @nn.nowrap
     def band_features(
-        self, signal: Signal, gains: Gains, whitener: Array
+        self, signal: Signal, gains: Gains, whitener: Array, absent: Absent | None = None
     ) -> Float[Array, "batch windows pairs"]:
-        return descriptors.log_covariances(whitener @ descriptors.band_pass(signal, gains), self.n_windows)
+        passed = descriptors.band_pass(signal, gains)
+        if absent is None:
+            return descriptors.log_covariances(whitener @ passed, self.n_windows)
+        predicted, unseen = completion(whitener, absent)
+        return descriptors.log_covariances(whitener @ predicted @ passed, self.n_windows, unseen)
 
     @nn.nowrap
     def waves(self, signal: Signal) -> dict[str, Waves]:
@@ -85,21 +97,25 @@ class Stacked(Model):
         return descriptors.sums_and_differences(self.partners) @ jnp.tanh(gain * waves)
 
     @nn.nowrap
-    def _band_scores(self, signal: Signal) -> dict[str, Array]:
-        _, channels, n_samples = signal.shape
+    def _band_branches(self, channels: int) -> list[dict[str, Array]]:
         shapes = {
             "whitener": (channels, channels),
             "weights": (self.n_classes, self.n_windows, channels * (channels + 1) // 2),
             "contrasts": (self.n_classes, channels, channels),
             "emphasis": (self.n_windows,),
         }
-        names = list(map(band_name, self.bands))
-        branches = jax.tree.map(lambda *each: jnp.stack(each), *(self._branch(n, **shapes) for n in names))
+        return [self._branch(band_name(band), **shapes) for band in self.bands]
 
-        def scores(own: dict[str, Array]) -> Array:
-            return _read(self.band_features(signal, own["gains"], own["whitener"]), own)
+    @nn.nowrap
+    def _band_scores(
+        self, signal: Signal, branches: list[dict[str, Array]], absent: Absent | None
+    ) -> dict[str, Array]:
+        def scores(branch: dict[str, Array]) -> Array:
+            return _read(self.band_features(signal, branch["gains"], branch["whitener"], absent), branch)
 
-        return dict(zip(names, jax.lax.map(scores, branches | {"gains": self.gains(n_samples)}), strict=True))
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *branches)
+        by_band = jax.lax.map(scores, stacked | {"gains": self.gains(signal.shape[2])})
+        return dict(zip(map(band_name, self.bands), by_band, strict=True))
 
     @nn.nowrap
     def _branch(self, name: str, **shapes: tuple[int, ...]) -> dict[str, Array]:

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eegfuse.methods.stacked import descriptors, readouts, stacking
+from eegfuse.methods.stacked.absent import Absent, absent_electrodes, completion
 from eegfuse.methods.stacked.descriptors import Band
 from eegfuse.methods.stacked.matrices import TINY, inverse, power
-from eegfuse.methods.stacked.model import Stacked, band_name
+from eegfuse.methods.stacked.model import Stacked, Waves, band_name
 from eegfuse.models.base import Signal, Variables
 from eegfuse.signal.covariance import OUTLYING
 from eegfuse.training.fit import DeviceTrials, LaneInputs, in_batches
@@ -25,6 +26,8 @@ _WAVE_WEIGHT = 0.1
 
 _WHITENING_FLOOR = 0.01  # of the median channel's variance
 _OUTLIER_DISTANCE = 3.0  # times the median trial's distance from the centre
+_CLASS_DISTANCE = 1.5  # times a class's own typical distance, where that allows more
+_INCOMPLETE_WEIGHT = 0.02  # in the whitening, of a trial that lacks an electrode
 _EMPTY_VARIANCE = 1e-4  # of the median channel's variance
 _PROJECTION_ROUNDS, _ROUNDING_STEPS = 4, 16
 _SLOW_HZ = (0.01, 5.0)
@@ -69,14 +72,22 @@ class Solver:
         self, signal: Signal, weights: Float[Array, "trials classes"], count: Int[Array, ""]
     ) -> dict[str, Float[Array, "classes rows columns"]]:
         """Of each branch's features, for the first `count` trials. They are whitened by themselves."""
-        trials = _Trials(self, signal, jnp.arange(len(signal)), count)
+        trials = _Trials(self, signal, jnp.arange(len(signal)), count, weights > 0)
         with jax.default_matmul_precision("highest"):
             summed = partial(jnp.tensordot, weights.T, axes=1)
-            sums = {name: summed(features) for name, (features, _) in trials.wave_features().items()}
+            sums, whitener = {}, None
             if self.model.bands:
-                gains = self.model.gains(signal.shape[2])
-                by_band = jax.lax.map(lambda own: summed(trials.band_features(own)[0]), gains)
-                sums |= dict(zip(map(band_name, self.model.bands), by_band, strict=True))
+
+                def of_band(gains: Array) -> tuple[Array, Array]:
+                    features, whitener = trials.band_features(gains)
+                    return summed(features), whitener
+
+                by_band, whiteners = jax.lax.map(of_band, self.model.gains(signal.shape[2]))
+                sums, whitener = (
+                    dict(zip(map(band_name, self.model.bands), by_band, strict=True)),
+                    whiteners[0],
+                )
+            sums |= {name: summed(features) for name, (features, _) in trials.wave_features(whitener).items()}
         return sums
 
 
@@ -88,9 +99,9 @@ class _Fit:
         real = jnp.arange(len(lane.rows)) < lane.n_all
         order = jnp.argsort(jnp.where(real, lane.rows, len(signal)))
         self.solver, self.model = solver, solver.model
-        self.trials = _Trials(solver, signal, lane.rows[order], lane.n_all)
         members = jax.nn.one_hot(lane.groups[order] % _MOST_GROUPS, min(len(order), _MOST_GROUPS))
         self.classes = jax.nn.one_hot(lane.labels[order], self.model.n_classes)
+        self.trials = _Trials(solver, signal, lane.rows[order], lane.n_all, self.classes)
         ages = 0 if lane.ages is None else lane.ages[order]
         self.weights = real * (1.0 - solver.forget) ** ages
         if solver.balanced:
@@ -124,7 +135,8 @@ class _Fit:
             rhythm /= np.sqrt(self.solver.n_parts)  # or splitting would make noise look convincing
             own = jnp.where(is_slow, slow_share * slow, rhythm)
             expected.append(self._with_inherited(own, inherited["weights"], alike[names][0]).ravel())
-        for name, (features, gain) in self.trials.wave_features().items():
+        whitener = alike[names][1]["whitener"][0] if names else None
+        for name, (features, gain) in self.trials.wave_features(whitener).items():
             fit = partial(readouts.matched_filter, features, start[name], self.solver.denoiser)
             validated, rest = self._validated(features, fit, self.given_contrasts.get(name))
             alike[name,] = jax.tree.map(lambda leaf: leaf[None], (validated, rest | {"gain": gain}))
@@ -166,12 +178,18 @@ class _Fit:
 
 
 class _Trials:
-    """The first `count` of these rows of the signal, and all that is fitted on them without labels."""
+    """The first `count` of these rows of the signal, and their features.
 
-    def __init__(self, solver: Solver, signal: DeviceTrials, rows: Array, count: Array) -> None:
+    The `classes`, one-hot, serve only to tell an outlier from a class that lies far from the others.
+    """
+
+    def __init__(
+        self, solver: Solver, signal: DeviceTrials, rows: Array, count: Array, classes: Array
+    ) -> None:
         self.model, self.robust = solver.model, solver.robust
         self.signal, self.rows, self.count = signal, rows, count
         self.real = jnp.arange(len(rows)) < count
+        self.classes = classes * self.real[:, None] * 1.0
 
     def band_features(self, gains: Array) -> tuple[Float[Array, "trials windows pairs"], Array]:
         """With the band's whitener."""
@@ -179,17 +197,31 @@ class _Trials:
         def of_unit_power(signal: Signal) -> Array:
             """Every trial counts alike, however large, so that artifacts do not decide the whitening."""
             passed = descriptors.band_pass(signal, gains)
-            return passed @ passed.mT / (jnp.sum(passed**2, axis=(1, 2), keepdims=True) + TINY)
+            size = jnp.sum(passed**2, axis=(1, 2), keepdims=True) + TINY
+            if (absent := self._absent(signal)) is not None:
+                size /= jnp.where(absent.any(axis=1), _INCOMPLETE_WEIGHT, 1)[:, None, None]
+            return passed @ passed.mT / size
 
         total = self._of_each(of_unit_power).sum(axis=0)
         total = total / _median(jnp.diag(total)) + _WHITENING_FLOOR * jnp.eye(len(total))
         whitener = power(total, -0.5)
-        features = self._of_each(lambda signal: self.model.band_features(signal, gains, whitener))
+        features = self._of_each(
+            lambda signal: self.model.band_features(signal, gains, whitener, self._absent(signal))
+        )
         return self._without_outliers(features) if self.robust else features, whitener
 
-    def wave_features(self) -> dict[str, tuple[Float[Array, "trials channels steps"], Array]]:
-        """By branch, each with its gain."""
-        waves = self._of_each(self.model.waves)
+    def wave_features(self, whitener: Array | None) -> dict[str, tuple[Waves, Array]]:
+        """By branch, each with its gain. The first band's `whitener` predicts absent electrodes."""
+
+        def completed(signal: Signal) -> Signal:
+            absent = self._absent(signal)
+            return (
+                signal
+                if absent is None or whitener is None
+                else completion(whitener, absent).predicted @ signal
+            )
+
+        waves = self._of_each(lambda signal: self.model.waves(completed(signal)))
         gains = {name: 1 / _median(jnp.abs(own)) for name, own in waves.items()}
         return {name: (self.model.limited(waves[name], gain), gain) for name, gain in gains.items()}
 
@@ -233,12 +265,16 @@ class _Trials:
         def reweighted(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             centre = jnp.tensordot(state[1] / state[1].sum(), features, 1)
             distances = self.real * jnp.sqrt(jnp.sum((features - centre) ** 2, axis=(1, 2)))
-            return centre, self.real / jnp.maximum(
-                distances / (_OUTLIER_DISTANCE * _median(distances)), 1
-            ) ** 3
+            median = _median(distances)
+            logs = jnp.log(distances + _FLAT * median) @ self.classes / (self.classes.sum(axis=0) + TINY)
+            limits = jnp.maximum(_OUTLIER_DISTANCE * median, _CLASS_DISTANCE * self.classes @ jnp.exp(logs))
+            return centre, self.real / jnp.maximum(distances / limits, 1) ** 3
 
         centre, kept = jax.lax.fori_loop(0, 2, reweighted, (features[0], self.real * 1.0))
         return features - (self.real * (1 - kept))[:, None, None] * (features - centre)
+
+    def _absent(self, signal: Signal) -> Absent | None:
+        return absent_electrodes(signal) if self.model.leaves_out else None
 
     def _of_each(self, function: Callable[[Signal], Any]) -> Any:
         """`function` of the trials, a few at a time; zero for the padding."""
