@@ -2,42 +2,80 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from flax import struct
+from jaxtyping import Array, Float, Num, PRNGKeyArray, Shaped
 
 from eegfuse.api.preparation import whole
+from eegfuse.api.traced_lane import begun, is_traced, labelled, lane_of, nan_unless, numbered
 from eegfuse.data.channels import standard_name
 from eegfuse.data.trials import Layout
 from eegfuse.decoding import arrays
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.own import resolve
-from eegfuse.models.base import Variables
+from eegfuse.models.base import Rate, Variables
 from eegfuse.signal.preprocessing import Preprocessing
-from eegfuse.training.fit import LaneInputs, fit
-from eegfuse.training.lanes import Lane, padded_length
+from eegfuse.training import fit
+from eegfuse.training.fit import LaneInputs
+from eegfuse.training.freezing import covered
+from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Inputs, Labels, Method
-from eegfuse.training.settings import Switch
-from eegfuse.training.stage import probabilities
-from eegfuse.training.validation import traced_share
+from eegfuse.training.pool import Pool
+from eegfuse.training.stage import Stage, merged, probabilities
+from eegfuse.training.stopping import DONE
 
 Batch = Float[Array, "trials rows columns"]
-Numbers = Int[Array, " trials"]
+Numbers = Num[Array, " trials"]
+Mask = Shaped[Array, " trials"]
+
+
+class TrainingState(struct.PyTreeNode):
+    """A fit between two steps of a stage: what `start` gives, and `step` takes and gives."""
+
+    _whole: Variables  # as the stage found them
+    _state: fit.StageState
+    _place: fit.Place
+    _lane: LaneInputs
+    _frozen: Array | None  # what the frozen parts make of each trial
+    _number: int = struct.field(pytree_node=False)
+    _owner: "Functions" = struct.field(pytree_node=False)
+
+    @property
+    def variables(self) -> Variables:
+        """The whole model's, for `apply` or the next stage's `start`."""
+        return self._owner._stages[self._number].returned(self._whole, self._state.variables)
+
+    @property
+    def history(self) -> Float[Array, "epochs 3"]:
+        """The stage's learning curves so far, as `fit` gives them."""
+        return self._state.history
+
+    @property
+    def done(self) -> Array:
+        """Whether the stage has ended. Further steps change nothing."""
+        return self._state.progress.phase >= DONE
 
 
 @dataclass(frozen=True)
 class Functions:
-    """What `pure` returns. `prepare` and `calibrate` run on the host; `init`, `fit` and `apply` in JAX."""
+    """What `pure` returns. `prepare` and `calibrate` run on the host, and the rest in JAX."""
 
     method: Method
     preprocessing: Preprocessing
     layout: Layout
     source_sfreq: float
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The names of the stages that `fit` goes through."""
+        return tuple(stage.name for stage in self._stages)
 
     def prepare(self, trials: Any) -> Inputs:
         """Filters trials and computes their features. Nothing is fitted, so test trials may be among them.
@@ -49,7 +87,8 @@ class Functions:
             The `inputs` of the other functions.
         """
         signal, form = arrays.unpack(trials, self.source_sfreq, self.layout.channels)
-        return self.method.transform(arrays.preprocessed(signal, form, self.preprocessing), self.layout)
+        pieces = [arrays.preprocessed(signal, form, piece) for piece in self.preprocessing.pieces]
+        return self.method.transform(np.concatenate(pieces, 2) if pieces[1:] else pieces[0], self.layout)
 
     def keys(self, fold: str = "all", seed: int = 0) -> tuple[PRNGKeyArray, PRNGKeyArray]:
         """The keys with which `init` and `fit` repeat a lane of `evaluate` or of the command.
@@ -86,6 +125,8 @@ class Functions:
         labels: Labels,
         groups: Labels | None = None,
         ages: Labels | None = None,
+        *,
+        mask: Mask | None = None,
     ) -> Variables:
         """Sets what is fitted in closed form, such as scales and CSP.
 
@@ -97,20 +138,29 @@ class Functions:
             groups: as for `fit`.
             ages: for one subject's trials, how many sessions before the last each was recorded. The model
                 `eegfuse` gives recent sessions more weight.
+            mask: as for `fit`.
 
         Returns:
             The variables with their collection `fitted` filled in.
         """
+        kept, is_sound = labelled(len(inputs), self.layout.n_classes, labels, mask)
+        if mask is not None and not is_traced(mask, inputs, labels, groups, ages):
+            chosen = np.asarray(mask, bool)
+            columns: Any = (x if x is None else np.asarray(x)[chosen] for x in (inputs, labels, groups, ages))
+            return self.calibrate(variables, *columns)
         if solver := self.method.solver(self.layout):
-            lane = self._lane(self.keys()[1], inputs, labels, groups, ages)
-            is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lane, inputs)))
-            if not is_traced and (summariser := self.method.summariser(self.layout, len(inputs))):
+            lane = lane_of(
+                self.method, self.layout.n_classes, self.keys()[1], labels, kept, groups, ages=ages
+            )
+            if not is_traced(lane, inputs) and (
+                summariser := self.method.summariser(self.layout, len(inputs))
+            ):
                 lane = lane._replace(summary=summariser.on(np.asarray(inputs))(lane))
-            return jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32))
+            return nan_unless(is_sound, jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32)))
         if "fitted" not in variables:
             return variables
         fitted = self.method.fitted(
-            variables, np.asarray(inputs), np.asarray(labels), _numbered(groups, len(inputs)), self.layout
+            variables, np.asarray(inputs), np.asarray(labels), numbered(groups, len(inputs)), self.layout
         )
         return jax.tree.map(
             lambda old, new: jnp.asarray(new, old.dtype).reshape(old.shape), variables, fitted
@@ -125,6 +175,8 @@ class Functions:
         groups: Numbers | None = None,
         *,
         history: bool = False,
+        mask: Mask | Rate | None = None,
+        unlabelled: Mask | None = None,
         **traced: Any,
     ) -> Any:
         """Trains through all stages. Early stopping validates on a share of each class, drawn by `key`.
@@ -133,10 +185,14 @@ class Functions:
             variables: from `calibrate`.
             key: a JAX random key.
             inputs: the training trials, from `prepare`.
-            labels: each trial's position in `classes`.
+            labels: each trial's position in `classes`. Any other value is refused, or if it is traced, makes
+                the variables NaN.
             groups: a number for each trial's subject, or for its run if there is one subject. CCNN pairs
                 trials across groups, and a loss of your own finds them in `batch.subjects`.
             history: whether to return the learning curves too.
+            mask: which trials count. The others are never read, so subjects with unequal numbers of trials
+                can be padded and stacked.
+            unlabelled: for a method with `unlabelled=True`, which trials are offered without their labels.
             **traced: values for `learning_rate`, `dropout`, `weight_decay`, `warmup`, `label_smoothing`,
                 `recombine`, `shift`, `channel_dropout` and `mixup`, and for settings that you have marked as
                 `traced`. The four augmentations must be above 0 in the method's `settings` too, or they are
@@ -146,25 +202,118 @@ class Functions:
             The trained variables. With `history`, also a dict that has for each stage an array of
             (epochs, 3): training loss, validation loss and validation accuracy, NaN where not measured.
         """
-        marks = self.method.traced_defaults()
-        if unknown := set(traced) - set(marks):
-            raise InputError(f"fit takes only {', '.join(marks)}; put {min(unknown)} in settings.")
-        for name in traced:
-            if isinstance(marks[name], Switch) and not getattr(self.method, name):
-                raise InputError(f"To vary {name}, switch it on first, with settings={{'{name}': 0.1}}.")
-        if not self.method.is_built_in and (
-            idle := self.method.changed(dict.fromkeys(traced, 0.375)).idle_settings(self.layout, traced)
-        ):
-            raise InputError("The setting {} does nothing: {}.".format(*min(idle.items())))
-        lane = self._lane(key, inputs, labels, groups)
-        given = {name: jnp.float32(value) for name, value in traced.items()}
-        variables = jax.tree.map_with_path(  # a module keeps its traced arguments among its variables
-            lambda path, old: given.get(path[-1].key, old) if path[0].key == "settings" else old, variables
+        variables, lane, is_sound = begun(
+            self.method, self.layout, variables, key, inputs, labels, groups, mask, unlabelled, traced
         )
-        model, stages = self.method.model(self.layout), self.method.stages(self.layout)
-        lane = lane._replace(settings={**lane.settings, **given})
-        trained = fit(model, stages, variables, lane, jnp.asarray(inputs, jnp.float32))
+        model, signal = self.method.model(self.layout), jnp.asarray(inputs, jnp.float32)
+        trained = nan_unless(is_sound, fit.fit(model, self._stages, variables, lane, signal))
         return trained if history else trained[0]
+
+    def start(
+        self,
+        variables: Variables,
+        key: PRNGKeyArray,
+        inputs: Batch,
+        labels: Numbers,
+        groups: Numbers | None = None,
+        *,
+        stage: int | str | None = None,
+        mask: Mask | Rate | None = None,
+        unlabelled: Mask | None = None,
+        **traced: Any,
+    ) -> TrainingState:
+        """The state from which `step` trains. For each of `stages` in turn, `steps` of them equal `fit`.
+
+        Args:
+            variables: from `calibrate`, or the state's at the end of the stage before.
+            key: as for `fit`; the same for every stage.
+            inputs: as for `fit`.
+            labels: as for `fit`.
+            groups: as for `fit`.
+            stage: a name or position in `stages`. A method with several needs it.
+            mask: as for `fit`.
+            unlabelled: as for `fit`.
+            **traced: as for `fit`.
+
+        Returns:
+            A pytree, with `variables`, `history` and `done`.
+        """
+        number = self._number_of(stage)
+        variables, lane, is_sound = begun(
+            self.method, self.layout, variables, key, inputs, labels, groups, mask, unlabelled, traced
+        )
+        variables, chosen = nan_unless(is_sound, variables), self._stages[number]
+        frozen = self._source(chosen, variables, lane, inputs) if chosen.frozen else None
+        state = fit.start(chosen, variables, lane)
+        return TrainingState(variables, state, fit.Place.first(), lane, frozen, number, self)
+
+    def step(self, state: TrainingState, inputs: Batch) -> tuple[TrainingState, Float[Array, ""]]:
+        """Draws a batch and updates the variables. At an epoch's end it also applies the stop rule.
+
+        Args:
+            state: from `start` or the last step.
+            inputs: those that `start` was given.
+
+        Returns:
+            The next state and the batch's loss, as `jax.lax.scan` wants them. Once the state is `done`, the
+            loss is NaN.
+        """
+        source = jnp.asarray(inputs, jnp.float32) if state._frozen is None else state._frozen
+        stage, number = self._stages[state._number], state._number
+        stepped, place, loss = fit.single_step(stage, number, state._state, state._place, state._lane, source)
+        return state.replace(_state=stepped, _place=place), loss
+
+    def steps(self, n_trials: int, stage: int | str | None = None) -> int:
+        """How many steps end a stage. Early stopping or a mask may end it sooner.
+
+        Args:
+            n_trials: the length of `inputs`.
+            stage: as for `start`.
+
+        Returns:
+            The length for a scan over `step`.
+        """
+        return self._stages[self._number_of(stage)].steps(n_trials)
+
+    def loss(
+        self,
+        variables: Variables,
+        key: PRNGKeyArray,
+        inputs: Batch,
+        labels: Numbers,
+        groups: Numbers | None = None,
+        *,
+        stage: int | str | None = None,
+        unlabelled: Mask | None = None,
+        **traced: Any,
+    ) -> tuple[Float[Array, ""], Variables]:
+        """The training loss of one batch, with the method's crops, augmentations and dropout.
+
+        Args:
+            variables: from `calibrate`.
+            key: a JAX random key, another for each step.
+            inputs: the batch's trials, from `prepare`.
+            labels: as for `fit`.
+            groups: as for `fit`.
+            stage: as for `start`.
+            unlabelled: as for `fit`.
+            **traced: as for `fit`.
+
+        Returns:
+            The loss, and the variables with their new batch statistics, for `jax.grad(has_aux=True)`.
+        """
+        chosen, arguments = self._stages[self._number_of(stage)], (labels, groups, traced.pop("mask", None))
+        variables, lane, is_sound = begun(
+            self.method, self.layout, variables, key, inputs, *arguments, unlabelled, traced, False
+        )
+        source, lane = self._source(chosen, variables, lane, inputs), lane.as_seen_by(chosen)
+        rows = jnp.arange(len(lane.rows)) if chosen.frozen else lane.rows
+        pool = Pool(source, rows, lane.labels, lane.groups, lane.n_all, lane.subjects, lane.unlabelled)
+        (batch_key, dropout_key), own = jax.random.split(key), chosen.taken(variables)
+        batch = chosen.sampler.draw(batch_key, pool, jnp.arange(len(inputs)) % lane.n_all, lane.settings, 1.0)
+        loss, changed = fit.training_loss(chosen, own, batch, dropout_key)
+        statistics = {name: covered(chosen.trainable, tree) for name, tree in changed.items()}
+        return nan_unless(is_sound, loss), merged(variables, statistics, chosen.scope)
 
     def apply(self, variables: Variables, inputs: Batch) -> Float[Array, "trials classes"]:
         """Predicts.
@@ -179,39 +328,25 @@ class Functions:
         output: Any = self.method.model(self.layout).apply(variables, inputs)
         return probabilities(output)
 
-    def _lane(self, key: PRNGKeyArray, inputs: Any, labels: Any, groups: Any, ages: Any = None) -> LaneInputs:
-        """The index arrays that `lane_inputs` makes on the host, from arguments that may be traced."""
-        groups, ages = (np.zeros(len(inputs), int) if each is None else each for each in (groups, ages))
-        for name, values in (("labels", labels), ("groups", groups), ("ages", ages)):
-            if np.shape(values) != (len(inputs),):
-                raise InputError(
-                    f"Expected {name} of shape ({len(inputs)},), one for each trial, got {np.shape(values)}."
-                )
-        bits = jax.random.key_data(key)
-        seed = bits if bits.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-        labels, count = jnp.asarray(labels, jnp.int32), len(inputs)
-        groups = groups if isinstance(groups, Array) else np.asarray(groups)
-        subjects = jnp.asarray(groups if groups.dtype.kind in "iu" else _numbered(groups, count), jnp.int32)
-        held_out = _held_out(labels, self.layout.n_classes, self.method.validation_fraction, seed)
-        rows = jnp.resize(jnp.argsort(held_out, stable=True), (padded_length(count),))
-        return LaneInputs(
-            rows,
-            labels[rows],
-            jnp.unique(subjects, return_inverse=True, size=count)[1][rows],
-            (~held_out).sum(),
-            jnp.int32(count),
-            seed,
-            {name: jnp.float32(value) for name, value in self.method.traced_settings().items()},
-            jnp.asarray(ages, jnp.int32)[rows],
-            subjects[rows],
+    @cached_property
+    def _stages(self) -> tuple[Stage, ...]:
+        return self.method.stages(self.layout)
+
+    def _number_of(self, stage: int | str | None) -> int:
+        names = self.stages
+        if not names:
+            raise InputError("This method takes no steps: calibrate fits all of it.")
+        if stage in names or stage in range(len(names)) or (stage is None and len(names) == 1):
+            return names.index(stage) if isinstance(stage, str) else stage or 0
+        raise InputError(f"stage takes one of {', '.join(names)}, or its position; got {stage!r}.")
+
+    def _source(self, stage: Stage, variables: Variables, lane: LaneInputs, inputs: Any) -> Array:
+        signal, model = jnp.asarray(inputs, jnp.float32), self.method.model(self.layout)
+        return (
+            fit.freeze(model, stage, jax.lax.stop_gradient(variables), lane, signal)
+            if stage.frozen
+            else signal
         )
-
-
-_held_out = jax.jit(traced_share, static_argnums=(1, 2))
-
-
-def _numbered(groups: Any, count: int) -> np.ndarray:
-    return np.zeros(count, int) if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
 
 
 def pure(
@@ -227,7 +362,7 @@ def pure(
     """A method as pure functions, to go under your own `jax.jit` and `jax.vmap`.
 
     Args:
-        model: a method's name, a Flax module's class or a `FlaxMethod`.
+        model: a method's name, a Flax module's class, a `FlaxMethod` or a `FeatureFusion`.
         channels: the electrode names of the trials.
         sfreq: their rate in Hz.
         seconds: their length, from the cue.
@@ -236,7 +371,8 @@ def pure(
         epochs: a cap on every stage.
 
     Returns:
-        The functions `prepare`, `keys`, `init`, `calibrate`, `fit` and `apply`.
+        The functions `prepare`, `keys`, `init`, `calibrate`, `fit` and `apply`; and for a loop of your
+        own, `start`, `step`, `steps` and `loss`.
 
     Example:
         ```python
@@ -251,8 +387,8 @@ def pure(
         raise InputError(f"pure takes the trials as they are given, so it has no setting {name}.")
     method = experiment.method()
     wanted = method.for_signal(None).preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
-    settled = replace(wanted, sfreq=wanted.rate_for(sfreq))
-    layout = Layout(settled.channels, settled.sfreq, settled.n_samples, tuple(map(str, classes)))
+    settled = wanted.settled(sfreq)
+    layout = settled.layout(classes)
     method.model(layout)  # raises if it does not suit the trials
     for text in experiment.idle_settings(layout):
         warnings.warn(text, stacklevel=2)

@@ -24,6 +24,7 @@ from sklearn.preprocessing import FunctionTransformer
 import eegfuse
 from eegfuse import EEGFuseClassifier, InputError
 from eegfuse.api.preparation import EvaluationOptions, Options
+from eegfuse.api.traced_lane import lane_of
 from eegfuse.evaluation.experiment import Experiment, prepare_data
 from eegfuse.runs.folder import Run
 from eegfuse.training.lanes import Lane, lane_inputs
@@ -246,7 +247,8 @@ def test_pure_gives_a_lane_the_engine_s_own_groups_and_validation_trials():
     labels, rows = np.repeat([0, 1], 16), np.arange(32)
     lane = Lane("a fold", 3, rows, labels, rows % 3, rows[:0], subjects=10 * (rows % 3))
     chex.assert_trees_all_equal(
-        f._lane(f.keys("a fold", 3)[1], X, labels, 10 * (rows % 3)), lane_inputs(lane, f.method)
+        lane_of(f.method, 2, f.keys("a fold", 3)[1], labels, rows >= 0, 10 * (rows % 3)),
+        lane_inputs(lane, f.method),
     )
     plain = eegfuse.pure(OWN, channels=CHANNELS, sfreq=SFREQ, seconds=2, classes=CLASSES)
     with pytest.raises(InputError, match="switch it on"):
