@@ -58,6 +58,11 @@ _PRETRAIN = flags.DEFINE_string(
 )
 _PRETRAIN_DATA_DIR = flags.DEFINE_string("pretrain_data_dir", None, "--data_dir of the --pretrain dataset.")
 _PRETRAIN_TASK = flags.DEFINE_string("pretrain_task", None, "--task of the --pretrain dataset.")
+_BRANCHES_FROM = flags.DEFINE_string(
+    "branches_from",
+    None,
+    "For a fusion of features: take each lane's branches from this run, and train the rest.",
+)
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; the same command resumes it [under runs/].")
 
 
@@ -84,6 +89,7 @@ def experiment(model: str) -> Experiment:
         window=_values.pair(_WINDOW.value, "window", "0,4"),
         align="past" if _ALIGN_PAST.value else _ALIGN.value,
         pretrain=_PRETRAIN.value,
+        branches_from=_BRANCHES_FROM.value,
         train_trials=_TRAIN_TRIALS.value,
     )
 
@@ -121,8 +127,10 @@ def _source() -> dict[str, Any]:
 
 
 def pretraining_source(target: Mapping[str, Any]) -> Corpus | Run | None:
-    """What --pretrain names, given the source of the corpus to train on."""
+    """What --pretrain or --branches_from names, given the source of the corpus to train on."""
+    from eegfuse.runs.folder import Run
     from eegfuse_datasets import _for_runs
 
     options = {"data_dir": _sources.absolute(_PRETRAIN_DATA_DIR.value), "task": _PRETRAIN_TASK.value}
-    return _for_runs.pretraining_source(_PRETRAIN.value, options, target, _sources.load)
+    source = _for_runs.pretraining_source(_PRETRAIN.value, options, target, _sources.load)
+    return Run(Path(_BRANCHES_FROM.value).expanduser()) if _BRANCHES_FROM.value else source

@@ -1,5 +1,6 @@
 """Runs the tutorials and examples/, without a network, and checks that each learns its simulated data."""
 
+import csv
 import json
 import re
 import runpy
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from tests import standins, tutorials
 from tests.decoding_tools import launch
+from tests.toys import write_recordings
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # What must hold of the names that each script leaves behind.
@@ -23,6 +26,7 @@ OUTCOMES = {
         and names["search"].validation_accuracies == tuple(trial.value for trial in names["study"].trials)
         and len(set(names["search"].validation_accuracies)) > 3
     ),
+    "dann": lambda names: names["result"].accuracy > 0.4 and SAW_TEST_SIGNAL in names["result"].notes,
     "mne_epochs": lambda names: names["accuracy"] > 0.85,
     "moabb_evaluation": lambda names: len(names["results"]) == 2 and names["results"]["score"].min() > 0.85,
 }
@@ -83,6 +87,21 @@ def test_a_script_runs_and_learns(name, offline, capsys):
         names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert OUTCOMES[name](names)
     assert "simulated" in capsys.readouterr().out.lower()
+
+
+@pytest.mark.slow
+def test_the_fusion_goes_through_a_sweep_of_its_head_export_and_predict(offline, capsys):
+    assert len((EXAMPLES / "fusion.py").read_text().splitlines()) < 80
+    data, sweep, decoder, table = (offline / name for name in ("data", "sweep", "fusion.npz", "new.csv"))
+    flags = [f"--model={EXAMPLES / 'fusion.py'}:fusion", *write_recordings(data), "--subjects=1"]
+    launch("sweep", *flags, "--set=head.heads=1,4", "--set=eegnet.epochs=5", f"--workdir={sweep}")
+    assert len(list(sweep.glob("*/leading/*/final"))) == 1, "the two heads share their branches"
+    launch("export", sweep, f"--out={decoder}")
+    launch("predict", decoder, data / "subject1_day2.npz", f"--out={table}")
+    with table.open(encoding="utf-8-sig") as file:
+        hits = [row["label"] == row["prediction"] for row in csv.DictReader(file)]
+    assert sum(hits) / len(hits) == pytest.approx(json.loads((sweep / "sweep.json").read_text())["accuracy"])
+    assert sum(hits) / len(hits) > 0.7
 
 
 def test_the_notebook_runs_on_the_demo(offline):

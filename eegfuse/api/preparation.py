@@ -59,6 +59,7 @@ class EvaluationOptions(Options, total=False):
     test_subjects: Sequence[str | int] | None
     test_sessions: Sequence[str | int] | None
     train_trials: int | None
+    branches_from: str | PathLike[str] | None
     seeds: int
     workdir: str | PathLike[str] | None
     tensorboard: bool
@@ -125,6 +126,7 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
         window=_pair("window", options.get("window")),
         align=options.get("align") or False,
         pretrain=_name_of(pretrain),
+        branches_from=_name_of(options.get("branches_from")),
     )
     workspace = Workspace(
         verbose=bool(options.get("verbose")),
@@ -139,6 +141,7 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
         isinstance(pretrain, Decoder) or Path(str(experiment.pretrain)).is_file()
     )
     source = None if is_decoder else _source(pretrain, corpus)
+    source = Run(Path(experiment.branches_from).expanduser()) if experiment.branches_from else source
     return Job(experiment, corpus, source, path, workspace, classes, form, microvolts)
 
 

@@ -72,6 +72,7 @@ class Experiment:
     inner_folds: int | None = None  # `selection` holds out each of so many parts in turn, not the last fifth
     # By `trial_names`, those that are in no fold, because other points of its sweep lack them.
     left_out: tuple[str, ...] | None = None
+    branches_from: str | None = None  # a run folder, whose branches a fusion of features takes
 
     def __post_init__(self) -> None:
         for name in ("seeds", "epochs"):
@@ -80,6 +81,10 @@ class Experiment:
         limits.check_seeds(self.seeds)
         if (self.train_trials or 0) < 0:
             raise InputError(f"--train_trials must be at least 0, got {self.train_trials}.")
+        if self.branches_from and self.pretrain:
+            raise InputError(
+                "--branches_from and --pretrain both say where the branches start. Give one of them."
+            )
         if self.train_trials == 0 and not self.pretrain:
             raise InputError(
                 "--train_trials=0 leaves nothing to learn from. Add --pretrain, or ask for more."

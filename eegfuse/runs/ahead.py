@@ -51,7 +51,9 @@ def anticipate(
     subjects, sessions, runs = np.repeat(places, outline.trials, axis=0).T
     count, method = len(subjects), experiment.method()
     _require_room(count, layout, shape, execution)
-    is_usual = experiment.protocol != "pooled_windows" and not experiment.pretrain
+    is_usual = experiment.protocol != "pooled_windows" and not (
+        experiment.pretrain or experiment.branches_from
+    )
     if not (outline.is_exact and is_usual and method.is_built_in and method.stages(layout)):
         return
     inputs, numbers = np.broadcast_to(np.float32(0), (count, *shape)), np.arange(count)

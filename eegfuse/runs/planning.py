@@ -17,7 +17,7 @@ from eegfuse.evaluation.protocols import Fold, with_selection
 from eegfuse.evaluation.trial_cache import ArrayCorpus
 from eegfuse.methods.estimator import NOT_STORED, EstimatorMethod
 from eegfuse.methods.fused import Fusion
-from eegfuse.runs import claiming, folder, inheritance, members, resuming
+from eegfuse.runs import branches_from, claiming, folder, inheritance, members, resuming
 from eegfuse.runs.curves import Curves
 from eegfuse.runs.fits import Fit, Fusing
 from eegfuse.runs.folder import MEMBERS, Run
@@ -85,12 +85,19 @@ class Planner:
             experiment: what to train.
             corpus: its data.
             path: its run folder, which may hold an earlier sitting of it.
-            source: what `experiment.pretrain` names.
+            source: what `experiment.pretrain` or `branches_from` names.
             decoder_seed: in place of the protocol's folds, plan one fit of this seed on all trials.
         """
-        if (experiment.pretrain is None) != (source is None):
+        if (experiment.pretrain is None and experiment.branches_from is None) != (source is None):
             raise InputError(
                 "An experiment that pretrains needs its source, and only such an experiment takes one."
+            )
+        if experiment.branches_from:
+            branches_from.require_fusion(experiment)
+        if decoder_seed is not None and experiment.method().sees_test_signal:
+            self.workspace.warn(
+                "train has no test trials, so the unlabelled trials are the training trials. To adapt to new "
+                "ones, use evaluate with a workdir, and load its model."
             )
         return self._plan(
             experiment.completed_by(corpus), corpus, path, source, decoder_seed, not experiment.selection
@@ -123,6 +130,9 @@ class Planner:
         fits = self._fits(experiment.name, experiment.final_method(), trials, folders)
         if plans:
             fits = {lane: replace(fit, fusing=_fusing(fit, plans)) for lane, fit in fits.items()}
+        elif experiment.branches_from and isinstance(source, Run):
+            starts, notes = branches_from.starts(source, experiment, corpus, trials.outline, lanes)
+            fits = {lane: replace(fit, start=starts[lane]) for lane, fit in fits.items()}
         elif source:
             pretraining = Pretraining(
                 experiment, corpus, trials, list(lanes), path, self._trial_sets, self._fits
