@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from eegfuse.api.preparation import EvaluationOptions, Options, job_of, whole
+from eegfuse.api.preparation import EvaluationOptions, Job, Options, job_of, whole
 from eegfuse.api.training import train_decoder
 from eegfuse.decoding.decoder import Decoder, Probabilities
 from eegfuse.decoding.loading import load
@@ -22,6 +22,7 @@ from eegfuse.runs import sweep as sweeping
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.planning import Planner
 from eegfuse.runs.points import Space
+from eegfuse.runs.repeating import python_call
 from eegfuse.runs.standard_spaces import STANDARD
 from eegfuse.runs.train import carry_out
 
@@ -215,6 +216,7 @@ def evaluate(data: Any, labels: Any = None, **options: Unpack[EvaluationOptions]
         ```
     """
     job = job_of(data, labels, options, EvaluationOptions)
+    job = _started_by(job, python_call("evaluate", data, labels, options))
     plan = Planner(job.workspace).plan(job.experiment, job.corpus, job.workdir, job.source)
     carry_out([plan], Executor(job.workspace))
     scores, rows = scoring.scores(plan, job.workspace)
@@ -289,6 +291,8 @@ def sweep(
         )
     count, inner_folds = whole("points", None if listed else points, 1), whole("inner_folds", inner_folds, 2)
     job = job_of(data, labels, options, EvaluationOptions)
+    searched = {"space": space, "points": points, "halving": halving or None}
+    job = _started_by(job, python_call("sweep", data, labels, searched | dict(options)))
     fixed = {key: [value] for key, value in job.experiment.settings.items()}
     choices = fixed | (dict(space) if isinstance(space, Mapping) else {})
     searched = Space(job.experiment, [job.experiment.model], choices, count, listed, is_standard)
@@ -308,6 +312,10 @@ def sweep(
         return Search(math.nan, math.nan, {}, winners, (), record | {"subjects": {}}, scores)
     notes = (*_notes(record), *ranking.dropped_lines(record))
     return Search(record["accuracy"], record["chance"], _accuracies(record), winners, notes, record, scores)
+
+
+def _started_by(job: Job, call: str) -> Job:
+    return job._replace(workspace=replace(job.workspace, command=call))
 
 
 def _accuracies(scores: Mapping[str, Any]) -> dict[str, float]:

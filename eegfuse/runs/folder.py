@@ -247,7 +247,7 @@ class Run:
                 f"Cannot tell whether your code has changed since it trained {self.path}: {doubt}. "
                 "If it has, choose another --workdir.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=1,  # so that Python shows it once, however often a folder is checked
             )
 
     @property

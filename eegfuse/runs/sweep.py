@@ -129,6 +129,7 @@ def _refitted(plans: Sequence[Plan], executor: Executor, made_by: list[dict[str,
     return {
         "format_version": ranking.FORMAT_VERSION,
         **{key: first[key] for key in _AS_IN_A_RUN},
+        "command": workspace.command,
         **results.summary(Predictions(*map(np.concatenate, columns)), dict.fromkeys(subjects)),
         "caveats": [
             *scoring.caveats(plans, workspace, as_one=True),
