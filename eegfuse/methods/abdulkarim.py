@@ -80,6 +80,9 @@ class RMSTree(_Abdulkarim):
     def model(self, layout: Layout) -> Model:
         return NetworkTree(layout.n_classes, self.hidden)
 
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        return dict.fromkeys(("lowering", "dtype"), "its small dense layers have one form, in float32")
+
     def calibrate(self, inputs: Inputs, labels: Labels, layout: Layout) -> Variables:
         mean, gain = _standardisation(np.asarray(inputs)[:, :, 0], self.robust)
         return {"fitted": {"mean": mean, "gain": gain}}

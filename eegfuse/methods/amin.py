@@ -8,7 +8,7 @@ from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.methods.heads import HEAD_SETTINGS, MLP, CrossEncoder
 from eegfuse.methods.staged_fusion import Branch, StagedFusion
-from eegfuse.methods.waveform import densely_cropped
+from eegfuse.methods.waveform import densely_cropped, unused_crops
 from eegfuse.methods.weighing import Weighing, weighing_loss
 from eegfuse.models import fusion
 from eegfuse.models.amin import CROP_STRIDE, FIRST_KERNELS, AminCNN, band_reach, own_band
@@ -117,6 +117,13 @@ class CNN(_Amin):
     def fine_tuning_stages(self, layout: Layout) -> tuple[Stage, ...]:
         return (self.cropped_stage("untied", self.model(layout), layout),)
 
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        tied, *untied = self.stages(layout)
+        unused = {} if untied else {"later_rate": "no stage follows the first"}
+        if not tied.leave:
+            unused["untied_epochs"] = "the dense layer is not tied"
+        return unused | unused_crops(tied, self.dense_crops, type(self).dense_crops)
+
 
 @dataclass(frozen=True, kw_only=True)
 class _FusedCNN(CNN):
@@ -211,6 +218,12 @@ class _Fused(_Amin, StagedFusion):
         """The branches go on together, and then the head. No unseen trial is left to weigh them by."""
         together = replace(self, later_rate=1.0, joint_epochs=self.epochs) if self.joined else None
         return (*([together._joint_stage(layout)] if together else []), *self.head_stages(layout))
+
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        if self.joint_epochs:
+            return {}
+        reason = "joint_epochs is 0"
+        return {"later_rate": reason, "branch_loss": f"{reason}, so only a lane that follows a pool reads it"}
 
     def leading(self, layout: Layout) -> tuple[Leading, ...]:
         of_all = {each.name for each in fields(_Fused)} - {"head_epochs"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 from eegfuse.data.trials import Layout
-from eegfuse.methods.waveform import WaveformMethod, densely_cropped
+from eegfuse.methods.waveform import WaveformMethod, densely_cropped, unused_crops
 from eegfuse.models import atcnet, convnets, eegnet
 from eegfuse.models.base import Model
 from eegfuse.training.stage import Stage
@@ -62,6 +62,11 @@ class _Schirrmeister(WaveformMethod):
         self.require_positive("dense_crops")
         (stage,), stride = super().stages(layout), self.network(layout).crop_stride
         return (densely_cropped(stage, layout, self.crop, stride, self.dense_crops) if self.crop else stage,)
+
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        if not self.crop:
+            return {"dense_crops": "crop is 0"}
+        return unused_crops(self.stages(layout)[0], self.dense_crops, type(self).dense_crops)
 
     def pooled_window(self, layout: Layout) -> int:
         return self.crop or super().pooled_window(layout)

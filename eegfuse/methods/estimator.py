@@ -71,7 +71,11 @@ class EstimatorMethod(OwnMethod):
         return ()
 
     def idle_settings(self, layout: Layout, names: Collection[str]) -> dict[str, str]:
-        idle = super().idle_settings(layout, names)
+        idle, given = super().idle_settings(layout, names), self._fresh().get_params()
+        if any(given[key] is None for key in self._called("random_state")):
+            idle.pop("random_stream", None)
+        elif "random_stream" in idle:
+            idle["random_stream"] = "no part of the estimator has a random_state of None"
         if "class_weight" in names and not self._called("class_weight"):
             idle["class_weight"] = "no part of the estimator has a parameter of that name"
         return idle
@@ -86,12 +90,9 @@ class EstimatorMethod(OwnMethod):
 
         A splitter within it that needs groups, such as `GroupKFold`, divides the trials by `groups`.
         """
-        from sklearn.base import clone
-
         if self.random_stream:
             seed = int(np.random.SeedSequence([seed, self.random_stream]).generate_state(1)[0] >> 1)
-        own = self.own_arguments()
-        estimator = clone(self.estimator).set_params(**{own[name].keyword: x for name, x in self.arguments})
+        estimator = self._fresh()
         given, dtype = estimator.get_params(), None if self.as_given else np.float64
         changes: dict[str, Any] = {key: seed for key in self._called("random_state") if given[key] is None}
         if self.class_weight == "balanced":
@@ -105,6 +106,12 @@ class EstimatorMethod(OwnMethod):
             return fitted
         ranked = np.sort(fitted.scores(inputs[:: 1 + len(inputs) // _MARGIN_TRIALS]), axis=1)
         return replace(fitted, margin=float(np.mean(ranked[:, -1] - ranked[:, -2])) or 1.0)
+
+    def _fresh(self) -> Any:
+        from sklearn.base import clone
+
+        own = self.own_arguments()
+        return clone(self.estimator).set_params(**{own[name].keyword: x for name, x in self.arguments})
 
     def _called(self, name: str) -> list[str]:
         return [key for key in self.estimator.get_params() if key.rpartition("__")[2] == name]

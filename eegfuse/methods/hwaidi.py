@@ -114,6 +114,16 @@ class DAECNN(Method):
         sampler = replace(cnn.sampler, crop=1, draws=len(self._groups(layout.channels)))
         return (*stages, replace(cnn, scope=("cnn",), frozen=views, sampler=sampler))
 
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        of_both = ("patch", "autoencoder_hidden", "autoencoder_rate", "autoencoder_epochs")
+        parts = [
+            (self.dwt, "dwt is off", ("wavelet", "dwt_from")),
+            (self.vae, "vae is off", ("vae_noise",)),
+            (self.dae, "dae is off", ("code",)),
+            (self.vae or self.dae, "vae and dae are off", of_both),
+        ]
+        return {name: reason for is_on, reason, names in parts if not is_on for name in names}
+
     def static(self) -> Self:
         """The autoencoders' rate is compiled in as a multiple of the CNN's, so that one is not traced."""
         traced = super().static()

@@ -8,6 +8,7 @@ from eegfuse.models.base import Model, Variables
 from eegfuse.models.wrappers import Scaled, channel_scales
 from eegfuse.training.method import Inputs, Labels, Method
 from eegfuse.training.stage import Stage
+from eegfuse.wording import counted
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,16 @@ class WaveformMethod(Method):
         """The named settings, which must be positive, and the two that every network takes."""
         self.require_positive(*sizes)
         return {name: getattr(self, name) for name in (*sizes, "lowering", "dtype")}
+
+
+def unused_crops(stage: Stage, wanted: int, usual: int) -> dict[str, str]:
+    """For `unused_settings`: `dense_crops`, if a trial has no room for those wanted, nor for more than usual."""
+    views = stage.sampler.views
+    return (
+        {"dense_crops": f"a trial has room for only {counted(views, 'crop')}"}
+        if views < wanted and views <= usual
+        else {}
+    )
 
 
 def densely_cropped(stage: Stage, layout: Layout, crop: int, stride: int, most: int) -> Stage:

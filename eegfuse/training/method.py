@@ -203,6 +203,8 @@ class Method:
         idle = {} if stages else dict.fromkeys(_OF_TRAINING, "the method is not trained by gradients")
         if not stages and self.solver(layout):
             del idle["mirror"]
+        if not stages:
+            idle["random_stream"] = "the method draws no random numbers"
         if stages and not self.recombine:
             idle["segments"] = "recombine is 0"
         if stages and not any(stage.stop.patience or stage.trials != "all" for stage in stages):
@@ -213,7 +215,12 @@ class Method:
             idle["cleaning"] = "robust and repair are off"
         if not self.moving_standardisation:
             idle["standardise_epochs"] = "moving_standardisation is off"
+        idle |= self.unused_settings(layout)
         return {name: idle[name] for name in names if name in idle}
+
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        """The settings of parts that it lacks or has switched off, each with the reason."""
+        return {}
 
     def as_stored(self, stored: Mapping[str, Any]) -> dict[str, Any]:
         """What `settings` would give for the run that has `stored` these."""

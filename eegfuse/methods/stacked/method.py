@@ -104,6 +104,12 @@ class EEGFuse(Method):
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
 
+    def unused_settings(self, layout: Layout) -> dict[str, str]:
+        unused = {} if self.slow_rate else dict.fromkeys(("slow_band", "onset"), "slow_rate is 0")
+        if not self.bands:
+            unused |= dict.fromkeys(("split_below", "rhythm_readouts"), "there are no bands")
+        return unused
+
     def solver(self, layout: Layout) -> Solver:
         model = self.model(layout)
         mirror = Mirror.if_paired(layout.channels, layout.classes) if self.mirror else None
