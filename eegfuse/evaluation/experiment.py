@@ -26,17 +26,22 @@ from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.methods.arguments import OwnMethod
 from eegfuse.methods.feature_fusion import FeatureFusion
 from eegfuse.methods.fused import Fusion
+from eegfuse.methods.members import Composite
 from eegfuse.methods.own import OWN
 from eegfuse.methods.registry import create, with_settings
+from eegfuse.methods.stacked import EEGFuse
 from eegfuse.signal.alignment import align
 from eegfuse.signal.buffers import empty_signals
 from eegfuse.signal.covariance import Whitener
 from eegfuse.signal.epoching import split_into_windows
 from eegfuse.signal.preprocessing import BranchedPreprocessing, Preprocessing
+from eegfuse.training.augmentation import Mirror
 from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Inputs, Method
 
 POOLED = "pooled"
+
+_ONLY_WARNED_OF = ("filter_order", "random_stream", "standardise_epochs")  # sweeps over them have always run
 
 
 class PointlessSetting(InputError):
@@ -131,22 +136,40 @@ class Experiment:
     def idle_settings(self, layout: Layout, swept: Collection[str] = ()) -> list[str]:
         """A warning for each setting that does nothing. For one's own method, a `swept` one is refused."""
         method, usual = self.method(), create(self.model) if isinstance(self.model, str) else None
-        defaults, earlier = usual.settings() if usual else method.default_settings(), method.completed({})
+        defaults = usual.settings() if usual else method.default_settings()
         named = method.settings() if isinstance(method, OwnMethod | FeatureFusion) else self.settings
+        # What was stored or pickled names every setting, and the later ones as they then behaved.
+        is_restored = method.settings().keys() <= self.settings.keys()
+        earlier = {k: x for k, x in method.completed({}).items() if is_restored or k not in self.settings}
         changed = [
             name
             for name, value in replace(self, epochs=None).method().settings().items()
             if name in named and value not in (defaults.get(name), earlier.get(name, defaults.get(name)))
         ]
         idle = method.idle_settings(layout, changed)
-        if "fine_tuning" in changed and self.pretrain != POOLED:
-            idle["fine_tuning"] = "it follows --pretrain=pooled only"
+        idle |= {name: reason for name, reason in self._waiting_for_flags(method).items() if name in changed}
+        if "random_stream" not in self.settings:  # a fusion sets it for its repeated members
+            idle.pop("random_stream", None)
+        asks_to_mirror = "mirror" in self.settings and method.mirror is True and not is_restored
+        if asks_to_mirror and method.solver(layout) and not Mirror.if_paired(layout.channels, layout.classes):
+            idle["mirror"] = "the electrodes or the classes are not named in left/right pairs"
         texts = {
             name: f"The setting {name} does nothing in {self.name}: {why}." for name, why in idle.items()
         }
-        if not usual and (pointless := [name for name in texts if name in swept]):
+        if not usual and (
+            pointless := [name for name in texts if name in swept and name not in _ONLY_WARNED_OF]
+        ):
             raise PointlessSetting(f"{texts[pointless[0]]} Leave it out of the sweep.")
         return list(texts.values())
+
+    def _waiting_for_flags(self, method: Method) -> dict[str, str]:
+        """The settings that do nothing without a flag that it lacks, each with the reason."""
+        waiting = {} if self.pretrain == POOLED else {"fine_tuning": "it follows --pretrain=pooled only"}
+        if isinstance(method, EEGFuse) and not self.pretrain:
+            waiting |= dict.fromkeys(("prior_trials", "keep_readouts"), "it follows --pretrain only")
+        if not (self.band or method.highpass or method.lowpass or isinstance(method, Composite)):
+            waiting["filter_order"] = "there is no highpass, lowpass or --band"
+        return waiting
 
     def final_method(self) -> Method:
         """The method that the lanes are trained with."""

@@ -35,7 +35,7 @@ class WaveformMethod(Method):
 
 
 def unused_crops(stage: Stage, wanted: int, usual: int) -> dict[str, str]:
-    """For `unused_settings`: `dense_crops`, if a trial has no room for those wanted, nor for more than usual."""
+    """`dense_crops` with its reason, if a trial has no room for those wanted, nor for more than usual."""
     views = stage.sampler.views
     return (
         {"dense_crops": f"a trial has room for only {counted(views, 'crop')}"}
