@@ -1,6 +1,7 @@
 """Ang et al. 2012: filter-bank CSP, features chosen by mutual information, a naive Bayes classifier."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from eegfuse.errors import InputError
 from eegfuse.models.base import Model, Variables
 from eegfuse.models.fbcsp import SMALLEST_POWER, TABLE_SIZE, FilterBankCSP
 from eegfuse.signal import csp, parzen
+from eegfuse.signal.cleaning import OUTLYING_POWER
 from eegfuse.signal.covariance import class_medians, excesses
 from eegfuse.signal.directions import projection_of
 from eegfuse.training.method import Inputs, Labels, Method
@@ -55,7 +57,13 @@ class FBCSP(Method):
     def model(self, layout: Layout) -> Model:
         if len(layout.channels) < 2:
             raise InputError("fbcsp needs at least 2 channels, got 1: choose more --channels.")
-        return FilterBankCSP(layout.n_classes, csp.pair_count(self.pairs, len(layout.channels)), self.robust)
+        pairs = csp.pair_count(self.pairs, len(layout.channels))
+        return FilterBankCSP(layout.n_classes, pairs, self.robust, self._hears_loudness)
+
+    @property
+    def _hears_loudness(self) -> bool:
+        """Shares of power cannot show that a class is far louder, as a clench is. Then power is used."""
+        return self.robust and self.cleaning > 1
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
@@ -106,19 +114,21 @@ class FBCSP(Method):
             csp.one_against_rest(band, labels, layout.n_classes, pairs, self.robust, balanced)
             for band in by_band
         ]
-        features = np.concatenate(list(map(_log_power_shares, filters, by_band)), axis=1)
-        held = {}
+        found: Variables = {"filters": np.stack(filters, axis=1)}
+        if self._hears_loudness:
+            usual = class_medians(np.einsum("btcc->t", by_band), labels)
+            found["as_shares"] = np.float32(usual.max() <= OUTLYING_POWER * usual.min())
+        features = _features(found, by_band)
         if self.robust:
             whole = by_band.sum(axis=0, dtype=np.float64)
-            held["held"], sound = projection_of(whole), _sound(whole, labels)
+            found["held"], sound = projection_of(whole), _sound(whole, labels)
             features, labels = features[..., sound], labels[sound]
         weights = 1 / np.bincount(labels)[labels] if balanced else np.ones(len(labels))
         grids, tables, priors = zip(
             *(self._classifier(own, labels == label, weights) for label, own in enumerate(features)),
             strict=True,
         )
-        return held | {
-            "filters": np.stack(filters, axis=1),
+        return found | {
             "grids": np.concatenate(grids),
             "log_ratios": np.concatenate(tables),
             "prior_log_odds": np.array(priors),
@@ -145,9 +155,14 @@ class FBCSP(Method):
         return grids, tables * chosen[:, None], np.log(share / (1 - share))
 
 
+def _features(fitted: Variables, by_band: ByBand) -> Float[np.ndarray, "contrasts features trials"]:
+    of_band = partial(_log_powers, as_shares=bool(fitted.get("as_shares", True)))
+    return np.concatenate(list(map(of_band, fitted["filters"].swapaxes(0, 1), by_band)), axis=1)
+
+
 def _log_odds(fitted: Variables, by_band: ByBand) -> Float[np.ndarray, "contrasts trials"]:
     """What `FilterBankCSP` computes, on the host."""
-    features = np.concatenate(list(map(_log_power_shares, fitted["filters"].swapaxes(0, 1), by_band)), axis=1)
+    features = _features(fitted, by_band)
     rows = features.reshape(-1, features.shape[2])
     evidence = np.array(list(map(np.interp, rows, fitted["grids"], fitted["log_ratios"])))
     return evidence.reshape(features.shape).sum(axis=1) + fitted["prior_log_odds"][:, None]
@@ -168,11 +183,12 @@ def _chebyshev(low: float, high: float, sfreq: float) -> Float[np.ndarray, "sect
     return iirdesign((low, high), stop, 3, 30, ftype="cheby2", output="sos", fs=sfreq)
 
 
-def _log_power_shares(
+def _log_powers(
     filters: Float[np.ndarray, "contrasts filters channels"],
     covariances: Float[np.ndarray, "trials channels channels"],
+    as_shares: bool,
 ) -> Float[np.ndarray, "contrasts filters trials"]:
     flat = filters.reshape(-1, filters.shape[-1])
     power = np.maximum(((flat @ covariances) * flat).sum(axis=-1), SMALLEST_POWER)
     power = power.T.reshape(*filters.shape[:2], -1)
-    return np.log(power / power.sum(axis=1, keepdims=True))
+    return np.log(power / power.sum(axis=1, keepdims=True) if as_shares else power)

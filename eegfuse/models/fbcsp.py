@@ -22,6 +22,7 @@ class FilterBankCSP(Model):
     n_classes: int
     pairs: int
     confined: bool = False  # ignores the mixtures of electrodes that had no signal in training
+    hears_loudness: bool = False  # has the variable `as_shares`, which is 0 where a class differs in loudness
 
     @nn.compact
     def __call__(
@@ -45,7 +46,10 @@ class FilterBankCSP(Model):
         # Accelerators would round the factors to fewer bits than these small differences need.
         power = jnp.einsum("kbfc,tbcd,kbfd->tkbf", filters, covariances, filters, precision="highest")
         power = jnp.maximum(power, SMALLEST_POWER)
-        features = jnp.log(power / power.sum(axis=-1, keepdims=True)).reshape(batch, -1)
+        totals = power.sum(axis=-1, keepdims=True)
+        if self.hears_loudness:
+            totals = jnp.where(self.variable("fitted", "as_shares", jnp.ones, ()).value > 0, totals, 1)
+        features = jnp.log(power / totals).reshape(batch, -1)
 
         grids, tables = (fitted(name, features.shape[1], TABLE_SIZE) for name in ("grids", "log_ratios"))
         evidence = jax.vmap(jnp.interp, (1, 0, 0), 1)(features, grids, tables)

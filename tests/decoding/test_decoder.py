@@ -330,10 +330,11 @@ def test_files_that_are_not_sound_decoders_are_refused(exported, study, tmp_path
         arrays = dict(archive)
     header, weight = json.loads(str(arrays["header"])), "variables/params/network/classifier/kernel"
     cases = {
-        "format version 4; this eegfuse reads up to 3": arrays
-        | {"header": json.dumps(header | {"format_version": 4})},
+        "format version 5; this eegfuse reads up to 4": arrays
+        | {"header": json.dumps(header | {"format_version": 5})},
         "no model 'future'": arrays | {"header": json.dumps(header | {"model": "future"})},
         "damaged .*shape": arrays | {weight: arrays[weight][1:]},
+        "damaged .*training signal": arrays | {"profile/sizes": arrays["profile/sizes"][:, 1:]},
         "damaged .*allow_pickle": arrays | {weight: np.array([print], object)},
         "damaged": {name: value for name, value in arrays.items() if not name.endswith("mixed_norm/bias")},
         "not a decoder": {"data": np.zeros(3)},

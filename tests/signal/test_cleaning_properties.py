@@ -12,7 +12,9 @@ import pytest
 import eegfuse
 from eegfuse.data.recording import Event, Recording
 from eegfuse.live.prediction import at_events
+from eegfuse.methods.stacked.absent import completion
 from eegfuse.signal.alignment import align
+from eegfuse.signal.covariance import inverse_root
 from eegfuse.signal.epoching import cut_trials
 from eegfuse.signal.preprocessing import Preprocessing
 from tests import spoiling
@@ -124,6 +126,17 @@ def test_a_loud_class_is_learnt_and_named(model, rows):
     assert np.mean([row[2] == row[3] for row in at_events(decoder, first).rows]) >= 0.95
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [*MODELS, "lda"])
+def test_classes_that_differ_in_loudness_alone_are_told_apart(model):
+    rng, labels = np.random.default_rng(3), np.tile(["rest", "rest", "rest", "clench"], 10)
+    days = [louder(recorded(rng, labels), range(3, 40, 4), 30) for _ in range(2)]
+    decoder = eegfuse.train(
+        corpus_of(days[:1], REST_OR_CLENCH), model=MODELS.get(model, model), settings={"causal": True}
+    )
+    assert [row[3] for row in at_events(decoder, days[1]).rows] == labels.tolist()
+
+
 @cache
 def trained(model, n_loud):
     corpus = corpus_of([clenching(0, slice(n_loud))], REST_OR_CLENCH)
@@ -172,3 +185,32 @@ def test_a_trial_has_the_same_prediction_alone_in_any_batch_and_live(model):
     from_file = at_events(decoder, replace(recording, signal=recording.signal[:, start:], events=events)).rows
     decisions = [x for chunk in np.array_split(recording.signal[:, start:], 50, 1) for x in live.push(chunk)]
     np.testing.assert_allclose([x.probabilities for x in decisions], [x[4:] for x in from_file], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [["C3"], ["FC4"], ["Cz", "C4"]])
+def test_eegfuse_does_better_without_a_loose_electrode_than_with_it_interpolated(names):
+    """Its evidence stays near that of the sound recording."""
+    rng = np.random.default_rng(4)
+    first, second = spoiling.two_days(rng, left=0.6)
+    decoder, loose = eegfuse.train(corpus_of([first]), settings={"causal": True}), second
+    for name in names:
+        loose = spoiling.with_bad_electrode(loose, rng, "flat", name)
+    interpolating = replace(decoder, preprocessing=replace(decoder.preprocessing, leave_out=False))
+    sound, without, interpolated = (
+        np.array([row[4] for row in at_events(model, recording).rows])
+        for model, recording in ((decoder, second), (decoder, loose), (interpolating, loose))
+    )
+    assert np.abs(without - sound).mean() < np.abs(interpolated - sound).mean()
+
+
+def test_absent_electrodes_are_predicted_by_regression():
+    rng = np.random.default_rng(5)
+    covariance = np.cov(rng.standard_normal((6, 6)) @ rng.standard_normal((6, 100)))
+    whitener = inverse_root(covariance).astype(np.float32)
+    absent = np.array([[0, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [1, 0, 0, 1, 1, 0]], bool)
+    for bad, predicted, unseen in zip(absent, *completion(whitener, absent), strict=True):
+        expected = np.diag(1.0 * ~bad)
+        expected[np.ix_(bad, ~bad)] = covariance[bad][:, ~bad] @ np.linalg.inv(covariance[~bad][:, ~bad])
+        np.testing.assert_allclose(predicted, expected, atol=1e-4)
+        np.testing.assert_allclose(unseen, whitener[:, bad] @ np.linalg.pinv(whitener[:, bad]), atol=1e-4)
