@@ -52,8 +52,10 @@ def run(main: Callable[[list[str]], None], *flag_modules: ModuleType) -> None:
             sys.exit(130)
 
     try:
-        if {"--help", "-help", "-h", "-?", "--helpshort"} & set(sys.argv[1:]):
-            print(_help.text(sys.modules["__main__"], [*flag_modules, sys.modules[__name__]]), flush=True)
+        full = bool({"--helpfull", "-helpfull"} & set(sys.argv[1:]))
+        if full or {"--help", "-help", "-h", "-?", "--helpshort"} & set(sys.argv[1:]):
+            modules = [*flag_modules, sys.modules[__name__]]
+            print(_help.text(sys.modules["__main__"], modules, full=full), flush=True)
         else:
             app.run(guarded, flags_parser=_parsed)
     except BrokenPipeError:  # as under `| head`
@@ -77,4 +79,4 @@ def _parsed(argv: list[str]) -> list[str]:
     try:
         return flags.FLAGS(argv)
     except flags.Error as error:
-        sys.exit(f"Error: {' '.join(str(error).split())} (see --help)")
+        sys.exit(f"Error: {' '.join(str(error).split())} (see --helpfull)")

@@ -1,4 +1,4 @@
-"""What --help prints: a command's docstring, its everyday flags, then the others by topic."""
+"""What --help prints: a command's docstring and its everyday flags. --helpfull adds the others, by topic."""
 
 import shutil
 import sys
@@ -10,8 +10,8 @@ from absl import flags
 
 # Whichever of these a command has come first, in this order.
 _EVERYDAY = (
-    *("model", "paper", "plan", "dataset", "data_dir", "subjects", "subject", "classes", "replay"),
-    *("epochs", "seeds", "set", "workdir", "out"),
+    *("model", "paper", "dataset", "data_dir", "subjects", "subject", "classes", "replay"),
+    *("protocol", "channels", "band", "pretrain", "seeds", "set", "plan", "workdir", "out"),
 )
 # The registry's names, repeated here because importing it loads JAX. A test keeps the two equal.
 MODELS = (
@@ -20,21 +20,28 @@ MODELS = (
     "conformer, tcformer, fbcnet, fbcsp"
 )
 _WIDEST = 110
+_FEW_FLAGS = 12  # a command with no more shows them all
+_OWN = "Flags of this command"
 OWN_MODEL = "your own, as FILE.py:NAME or package.module:NAME; or a fusion of any, as A+B"
 SOURCE_OF_RUN = "For a run of your own model: its source, as FILE.py:NAME or package.module:NAME."
 
 
-def text(command: ModuleType, flag_modules: Sequence[ModuleType]) -> str:
+def text(command: ModuleType, flag_modules: Sequence[ModuleType], *, full: bool = True) -> str:
     """The first line of a flag module's docstring is the heading of its flags."""
-    groups = {"Flags of this command": _flags_of(sys.argv[0])}  # absl's name for __main__
+    groups = {_OWN: _flags_of(sys.argv[0])}  # absl's name for __main__
     for module in flag_modules:
         heading = (module.__doc__ or module.__name__).splitlines()[0].rstrip(".")
         groups[heading] = _flags_of(module.__name__)
     listed = {flag.name: flag for group in groups.values() for flag in group}
     sections = {"Everyday flags": [listed[name] for name in _EVERYDAY if name in listed]}
     sections |= {heading: [f for f in group if f.name not in _EVERYDAY] for heading, group in groups.items()}
+    ending = []
+    if not full and len(listed) > _FEW_FLAGS:
+        sections = {title: sections[title] for title in ("Everyday flags", _OWN)}
+        hidden = len(listed) - sum(map(len, sections.values()))
+        ending = [f"--helpfull lists {hidden} more, by topic."] * bool(hidden)
     parts = ["\n".join([f"{title}:", *map(_entry, group)]) for title, group in sections.items() if group]
-    return "\n\n".join([(command.__doc__ or "").strip(), *parts])
+    return "\n\n".join([(command.__doc__ or "").strip(), *parts, *ending])
 
 
 def _flags_of(module_name: str) -> list[flags.Flag]:

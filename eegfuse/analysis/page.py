@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 from eegfuse import __version__
 from eegfuse.analysis.tables import Bold, Table
 from eegfuse.files import atomic_path, write_text
+from eegfuse.wording import sentences, shared_sentences
 
 
 class Picture(NamedTuple):
@@ -56,6 +57,24 @@ def write_page(title: str, sections: Sequence[Section], out: Path, *, with_files
     environment.tests["bold"] = lambda cell: isinstance(cell, Bold)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     page = template.render(
-        title=title, sections=sections, folder=folder.name * with_files, version=__version__
+        title=title, sections=_without_repeats(sections), folder=folder.name * with_files, version=__version__
     )
     write_text(out, page)
+
+
+def _without_repeats(sections: Sequence[Section]) -> list[Section]:
+    """The page states a condition once. A table's own files keep theirs, since they travel alone."""
+    warned: set[str] = set()
+    stated: set[str] = set()
+
+    def shown(block: Block) -> Block:
+        if isinstance(block, Remark) and block.tone == "warning":
+            warned.update(sentences(block.text))
+        if not isinstance(block, Table):
+            return block
+        # What tells a table's rows apart stays, unless a warning has named the runs that it holds for.
+        shorter = block.apart_from(warned | stated.intersection(shared_sentences(block.footnotes())))
+        stated.update(sentence for text in block.footnotes() for sentence in sentences(text))
+        return shorter
+
+    return [replace(section, blocks=[shown(block) for block in section.blocks]) for section in sections]

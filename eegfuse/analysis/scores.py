@@ -13,7 +13,7 @@ from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.evaluation import metrics, statistics
 from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from eegfuse.runs.folder import Predictions, Run
-from eegfuse.wording import counted
+from eegfuse.wording import counted, shared_sentences, without
 
 _ACCURACY = [Column(name, ".1%") for name in ("accuracy", "95% from", "95% to", "chance", "threshold")]
 _BY_CLASS = [Column(name, ".3f") for name in ("precision", "recall", "F1", "AUC")]
@@ -194,7 +194,11 @@ def joint_conditions(runs: Sequence[Scored]) -> str:
         by_text.setdefault(run.conditions, []).append(run.label)
     if len(by_text) == 1:
         return runs[0].conditions
-    return "\n".join(f"{'; '.join(labels)}: {text}" for text, labels in by_text.items())
+    shared = shared_sentences(by_text)
+    own = {"; ".join(labels): without(text, shared) for text, labels in by_text.items()}
+    return "\n".join(
+        [" ".join(shared), *(f"{labels}: {text}" for labels, text in own.items() if text)]
+    ).strip()
 
 
 def summary_table(runs: Sequence[Scored]) -> Table:
@@ -292,5 +296,7 @@ def settings_table(run: Scored, name: str) -> Table:
         ),
     }
     rows = [Row(entry, "") for entry in entries.items()]
-    rows += [Row(["note on the data", note], "") for note in run.run.results["notes"]]
+    is_said = run.run.results["simulated"]  # among the caveats
+    notes = [note for note in run.run.results["notes"] if not (is_said and "simulated" in note)]
+    rows += [Row(["note on the data", note], "") for note in notes]
     return Table(name, "Settings and notes", [Column("setting"), Column("value")], rows, folded=True)

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from eegfuse.files import write_csv, write_text
+from eegfuse.wording import shared_sentences, without
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -59,8 +60,18 @@ class Table:
         return rows
 
     def small_print(self) -> list[str]:
-        lines = [f"{mark} {text}".strip() for text, mark in self.footnotes().items()]
-        return [line for line in (*lines, self.note) if line]
+        """What holds for all rows, once; then the footnotes and the note."""
+        shared = shared_sentences(self.footnotes())
+        own = [
+            f"{mark} {without(text, shared) or 'As above.'}"
+            for text, mark in self.footnotes().items()
+            if mark
+        ]
+        return [line for line in (" ".join(shared), *own, self.note) if line]
+
+    def apart_from(self, said: Collection[str]) -> "Table":
+        """Without these sentences among its conditions."""
+        return replace(self, rows=[Row(cells, without(conditions, said)) for cells, conditions in self.rows])
 
     def as_text(self) -> str:
         rows = [[column.name for column in self.columns], *self.formatted()]

@@ -44,11 +44,16 @@ def among(places: Sequence[str]) -> str:
     return places[0] if len(places) == 1 else f"{len(places)} recordings (the first is {places[0]})"
 
 
+def kind_of(note: str) -> str:
+    """Equal for notes that differ only in figures and file names."""
+    return _FIGURES_AND_FILES.sub("", note)
+
+
 def alike(notes: Iterable[tuple[str, str]]) -> list[tuple[list[str], list[str]]]:
-    """Groups (place, note) pairs whose notes differ only in figures and file names, as (places, notes)."""
+    """Groups (place, note) pairs whose notes are of one kind, as (places, notes)."""
     groups: dict[str, tuple[list[str], list[str]]] = {}
     for place, note in notes:
-        places, texts = groups.setdefault(_FIGURES_AND_FILES.sub("", note), ([], []))
+        places, texts = groups.setdefault(kind_of(note), ([], []))
         places.append(place)
         texts.append(note)
     return list(groups.values())

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eegfuse.data.notes import kind_of
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of
@@ -66,6 +67,7 @@ class Planner:
         self.workspace, self._swept = workspace, swept
         self._trial_sets = TrialSets(workspace)
         self._traced: dict[Hashable, tuple[Method, str]] = {}  # the method keeps its `id`s in use
+        self._described: set[tuple[Corpus, str]] = set()
         self._checked_settings: set[Hashable] = set()
         if workspace.tensorboard:
             Curves.require_package()
@@ -228,8 +230,10 @@ class Planner:
             lines += [f"Note: {NOT_STORED}"] * workspace.on_disk
         elif workspace.verbose:
             lines += device_lines()
-        for line in lines:
+        # Members and points mostly repeat each other, but for a figure. Each run's results keep its own.
+        for line in (line for line in lines if (corpus, kind_of(line)) not in self._described):
             workspace.say(line, once=True)
+        self._described |= {(corpus, kind_of(line)) for line in lines}
 
 
 def _settled(experiment: Experiment, corpus: Corpus, source: Origin | None, run: Run | None) -> Experiment:

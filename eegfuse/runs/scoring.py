@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from eegfuse.data.notes import kind_of
 from eegfuse.evaluation.experiment import labels_of
 from eegfuse.evaluation.protocols import Fold
 from eegfuse.evaluation.repeats import repeats
@@ -15,6 +16,7 @@ from eegfuse.runs.planning import Plan
 from eegfuse.runs.results import Finished, Scores
 from eegfuse.runs.trial_sets import TrialSet
 from eegfuse.runs.workspace import Workspace
+from eegfuse.wording import counted, sentences
 
 _COMPARED_CHANNELS = 6  # more than the search for repeats reads
 
@@ -82,13 +84,31 @@ def caveats(plans: Sequence[Plan], workspace: Workspace, *, as_one: bool = False
             experiment, alike[0].corpus, trials.load().trials, _sound(alike, workspace)
         )
         texts += _inherited_repeats(alike)
+    return list(dict.fromkeys([*texts, *_of_members(members, workspace, as_one)]))
+
+
+def _of_members(members: Mapping[str, Sequence[Plan]], workspace: Workspace, as_one: bool) -> Iterator[str]:
+    """Their caveats. One that several have with other figures stands once, with a count."""
+    by_kind: dict[str, dict[str, list[str]]] = {}
+    guessing = {}
     for name, parts in members.items():
-        guessing = results.guessing(_sound(parts, workspace))
-        texts += caveats(parts, workspace, as_one=as_one)
-        texts += [
-            f"{name}: {x}" for x in results.lane_remarks({"failed_lanes": [], "guessing_lanes": guessing})
-        ]
-    return list(dict.fromkeys(texts))
+        for text in caveats(parts, workspace, as_one=as_one):
+            by_kind.setdefault(kind_of(sentences(text)[0]), {}).setdefault(name, []).append(text)
+        if lanes := results.guessing(_sound(parts, workspace)):
+            guessing[name] = lanes
+    for by_member in by_kind.values():
+        first, *others = by_member.values()
+        count = f" Notes like this hold for {len(by_member)} members: {', '.join(by_member)}."
+        yield from first[:-1]
+        yield first[-1] + count * any(other != first for other in others)
+    if len(guessing) == 1:
+        ((name, lanes),) = guessing.items()
+        yield from (
+            f"{name}: {x}" for x in results.lane_remarks({"failed_lanes": [], "guessing_lanes": lanes})
+        )
+    elif guessing:
+        counts = ", ".join(f"{name} in {counted(len(lanes), 'fit')}" for name, lanes in guessing.items())
+        yield f"NOT LEARNT: some members are no better than guessing on their own training trials: {counts}."
 
 
 def _sound(plans: Sequence[Plan], workspace: Workspace) -> list[Finished]:

@@ -235,6 +235,22 @@ def test_rows_with_different_conditions_get_footnotes():
     assert "\n{[}b] (2) & n/a" in table.as_latex()
 
 
+def test_a_caveat_stands_once_on_the_page_and_once_in_each_file_that_can_be_copied(run):
+    text = " ".join(Page((run.path / "report.html").read_text("utf-8")).texts)
+    assert [text.count(words) for words in ("SIMULATED", "capped at 3", "test subject")] == [1, 1, 1]
+    for name in ("summary.tex", "subjects.tex", "accuracy.svg", "learning-curves.svg"):
+        assert (run.path / "report-files" / name).read_text("utf-8").count("SIMULATED") == 1
+
+
+def test_what_all_rows_share_is_said_once_ahead_of_their_footnotes():
+    rows = [Row(["a"], "On x. SIMULATED."), Row(["b"], "On y. SIMULATED. Aligned.")]
+    assert Table("t", "", [Column("run")], rows).small_print() == [
+        "SIMULATED.",
+        "(1) On x.",
+        "(2) On y. Aligned.",
+    ]
+
+
 def test_folders_that_are_not_finished_runs_are_refused(run, tmp_path):
     with pytest.raises(InputError, match="not a run folder"):
         write_report(runs_in(tmp_path), tmp_path / "report.html")

@@ -28,10 +28,10 @@ def eegfuse_command(*arguments):
 
 
 @pytest.mark.parametrize("name", dispatcher.commands())
-def test_help_lists_every_flag_of_a_command(name):
+def test_helpfull_lists_every_flag_of_a_command(name):
     from absl import flags
 
-    done = eegfuse_command(name, "--help")
+    done = eegfuse_command(name, "--helpfull")
     assert done.returncode == 0, done.stderr
     with parsed(name, []):
         by_module = flags.FLAGS.flags_by_module_dict().items()
@@ -39,10 +39,13 @@ def test_help_lists_every_flag_of_a_command(name):
     assert set(re.findall(r"(?m)^  --(?:\[no\])?(\w+):", done.stdout)) == defined
 
 
-def test_the_everyday_flags_come_first():
-    listed = re.findall(r"(?m)^  --(\w+):", eegfuse_command("help", "train").stdout)
-    assert listed[:3] == ["model", "dataset", "data_dir"]
-    assert listed.index("workdir") < listed.index("protocol") < listed.index("coordinator")
+def test_help_shows_the_everyday_flags_and_helpfull_begins_with_them():
+    texts = eegfuse_command("help", "train").stdout, eegfuse_command("train", "--helpfull").stdout
+    short, listed = (re.findall(r"(?m)^  --(?:\[no\])?(\w+):", text) for text in texts)
+    assert short[:3] == ["model", "dataset", "data_dir"] and len(short) <= 13
+    assert f"--helpfull lists {len(listed) - len(short)} more" in texts[0]
+    assert listed[: len(short)] == short
+    assert listed.index("workdir") < listed.index("folds") < listed.index("coordinator")
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,14 @@ def test_live_the_members_windows_end_together_whatever_the_chunks(decoder, size
         np.testing.assert_allclose(by_time[time], (alone[0][time] + alone[1][time]) / 2, atol=1e-6)
 
 
+def test_a_note_that_members_share_stands_once():
+    copied = recordings_of((16,))[0]
+    corpus = corpus_of([copied, replace(copied, session="2")])
+    useless = DummyClassifier(strategy="constant", constant=0)
+    notes = eegfuse.evaluate(corpus, model=[useless, useless, useless]).notes
+    assert [sum(word in note for note in notes) for word in ("LEAK", "NOT LEARNT", "SIMULATED")] == [1, 1, 1]
+
+
 def test_held_out_trials_take_the_weight_from_a_member_that_is_always_sure_of_one_class():
     useless = DummyClassifier(strategy="constant", constant=0)
     corpus = corpus_of(recordings_of((80,)))

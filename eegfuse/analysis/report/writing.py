@@ -101,7 +101,7 @@ def _summary(
     blocks: list[Block] = []
     for caveat in dict.fromkeys(caveat for run in runs for caveat in run.run.results["caveats"]):
         labels = [run.label for run in runs if caveat in run.run.results["caveats"]]
-        scope = "" if len(labels) == len(runs) else f" ({'; '.join(labels)})"
+        scope = "" if len(labels) == len(runs) else f" Of: {'; '.join(labels)}."
         blocks.append(Remark(caveat + scope, "warning"))
     notes = (text for run in runs for text in results.other_code(run.run.results))
     blocks += map(Remark, dict.fromkeys(notes))
