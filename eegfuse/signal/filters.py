@@ -5,6 +5,7 @@ The classes are causal and keep their state, so a signal gives the same output w
 
 from collections.abc import Callable
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 import scipy.signal
@@ -49,11 +50,25 @@ def filter_zero_phase(sections: Sections, signal: Block, offset: Block | float =
     signal = signal - offset
     if len(sections) == 0:
         return signal
-    too_short_for_default = signal.shape[-1] <= 3 * (2 * len(sections) + 1)
-    padding = signal.shape[-1] - 1 if too_short_for_default else None
-    return scipy.signal.sosfiltfilt(sections, signal, padlen=padding)
+    # SciPy's `sosfiltfilt`, which on an epoch spends most of its time finding the resting state again.
+    edge = 3 * (2 * len(sections) + 1 - min((sections[:, [2, 5]] == 0).sum(axis=0)))
+    edge = signal.shape[-1] - 1 if signal.shape[-1] <= 3 * (2 * len(sections) + 1) else edge
+    before, after = (
+        2 * signal[:, :1] - signal[:, edge:0:-1],
+        2 * signal[:, -1:] - signal[:, -2 : -edge - 2 : -1],
+    )
+    rows, resting = np.hstack([before, signal, after]), _resting_state(sections.tobytes())
+    for _ in ("forwards", "backwards"):
+        rows = scipy.signal.sosfilt(sections, rows, zi=resting * rows[:, :1])[0][:, ::-1]
+    return rows[:, edge : edge + signal.shape[-1]]
 
 
+@lru_cache(maxsize=64)
+def _resting_state(sections: bytes) -> Float[np.ndarray, "sections 1 2"]:
+    return scipy.signal.sosfilt_zi(np.frombuffer(sections).reshape(-1, 6))[:, None]
+
+
+@lru_cache(maxsize=64)
 def resampling_ratio(source_sfreq: float, target_sfreq: float) -> Fraction:
     return Fraction(target_sfreq / source_sfreq).limit_denominator(1000)
 
