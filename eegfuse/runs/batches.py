@@ -32,6 +32,7 @@ class Batch:
     stand_ins: Mapping[Hashable, Fit]
     # Those that its programs have room for: its own, and those of the other batches that share them.
     methods: Sequence[Method]
+    n_lanes: int  # of the fullest of those batches, since another width would be another program
 
     @property
     def trial_sets(self) -> list[TrialSet]:
@@ -113,14 +114,15 @@ class Scheduler:
         batches = []
         for alike in _padded_alike(distinct):
             sets = list(dict.fromkeys(fit.trials for fit in alike))
-            n_sets, methods = (
-                self._sets_at_once(alike, len(sets)),
-                list(dict.fromkeys(x.method for x in alike)),
-            )
-            for first in range(0, len(sets), n_sets):
-                chosen = [fit for fit in alike if fit.trials in sets[first : first + n_sets]]
+            n_sets = self._sets_at_once(alike, len(sets))
+            turns = [
+                [fit for fit in alike if fit.trials in sets[first : first + n_sets]]
+                for first in range(0, len(sets), n_sets)
+            ]
+            methods, n_lanes = list(dict.fromkeys(fit.method for fit in alike)), max(map(len, turns))
+            for chosen in turns:
                 trained = {fit: waiting[fit] for fit in chosen if fit in waiting}
-                batches.append(Batch(chosen, trained, until, n_sets, stand_ins, methods))
+                batches.append(Batch(chosen, trained, until, n_sets, stand_ins, methods, n_lanes))
         return batches
 
     def _sets_at_once(self, fits: Sequence[Fit], count: int) -> int:

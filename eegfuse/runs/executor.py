@@ -101,6 +101,7 @@ class Executor:
                 store, method, layout, self._inputs(batch), lanes, execution, starting, report, own_lanes,
                 until=batch.until, curves=curves, say=say, clock=workspace.clock,
                 methods={lane: fit.method for lane, fit in fits.items()}, relatives=batch.methods,
+                room_for=self._room_for(batch),
                 trained=slice(model.first_stage, model.n_stages),
                 continued=lambda lane, fresh: self._continued(batch, fits[lane], fresh),
             )  # fmt: skip
@@ -121,7 +122,10 @@ class Executor:
         inputs = np.broadcast_to(np.float32(0), self._shape(batch))
         trained = slice(model.first_stage, model.n_stages)
         programs = programs_of(method, layout, inputs, lanes, relatives=batch.methods, trained=trained)
-        return programs, first_arrangement(programs, len(lanes[workspace.own_lanes]), execution)
+        return programs, first_arrangement(programs, self._room_for(batch), execution)
+
+    def _room_for(self, batch: Batch) -> int:
+        return len(range(batch.n_lanes)[self.workspace.own_lanes])
 
     def _shape(self, batch: Batch) -> tuple[int, ...]:
         model = batch.fits[0]

@@ -24,6 +24,7 @@ from eegfuse.runs.sweep import sweep
 from eegfuse.runs.sweep_plan import described, plan_sweep
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.runtime import sharing
+from eegfuse.training.runtime.placement import Execution
 from tests.commands import succeed
 from tests.toys import Tiny, corpus_of, recordings_of, write_recordings
 
@@ -228,6 +229,7 @@ def test_a_standard_space_is_one_family_of_sound_points(model):
     assert len(set(map(sharing.family, methods))) == 1
 
 
+@pytest.mark.slow
 def test_epochs_bands_alignment_and_sizes_are_planned_as_one_program(tmp_path):
     choices = {
         "epochs": "2..5",
@@ -241,6 +243,13 @@ def test_epochs_bands_alignment_and_sizes_are_planned_as_one_program(tmp_path):
     assert len(batch.trial_sets) == 4
     assert "4 points, with 8 lanes to train in 1 program" in described(plan)
     assert not (tmp_path / "sweep").exists()
+    # Room for three sets of trials makes two turns of five points, which are equally wide under vmap.
+    room = 4 * 3.5 * plan.plans[0].trials.outline.inputs.nbytes / 2**30
+    executor = Executor(tight := Workspace(Execution("vmap", memory_gb=room)))
+    plans = plan_sweep(space_of("eegnet", 5, **choices), CORPUS, tmp_path / "sweep", tight).plans
+    first, second = executor.batches([fit for point in plans for fit in point.fits])
+    assert (len(first.fits), len(second.fits)) == (6, 4)
+    assert executor.programs(first) == executor.programs(second)
 
 
 @pytest.mark.slow

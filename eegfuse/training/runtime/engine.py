@@ -151,6 +151,7 @@ def train_into(
     clock: Clock | None = None,
     methods: Mapping[Lane, Method] = {},
     relatives: Collection[Method] = (),
+    room_for: int = 0,
     trained: slice = slice(None),
     continued: Callable[[Lane, Snapshot], Snapshot] = lambda lane, snapshot: snapshot,
 ) -> None:
@@ -159,7 +160,7 @@ def train_into(
     A lane that has not ended after the share `until` of the last stage's epochs is paused: its snapshot is
     saved, and `store.save_pause` gets its result so far. `curves` is called after every round of training,
     and `say` with the program that is compiling. `methods` gives lanes their own epochs and sizes. The
-    programs have room for further `relatives`, so that other calls can share them.
+    programs have room for further `relatives`, and `room_for` more lanes, so that other calls can share them.
 
     Only the stages in `trained` are run. If it skips some, `continued` takes a fresh lane past them.
     """
@@ -187,7 +188,7 @@ def train_into(
         return pretrained(lane, variables) if pretrained else variables
 
     # Sized for all lanes, so that a resumed run uses the very same program.
-    n_lanes, twins = len(lanes[own]), {}
+    n_lanes, twins = max(len(lanes[own]), room_for), {}
     if not programs.stages:
         twins = _equal_fits(waiting, starting_variables)
         n_lanes, waiting = len(twins), list(twins)
