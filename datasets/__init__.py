@@ -75,7 +75,8 @@ def load(
     given = {key: value for key, value in arguments.items() if value is not None}
     cache = Path(cache_dir or default_cache_dir()).expanduser().absolute()
     # With these, a run folder can load its data again.
-    return replace(_open(name, cache, **given), source={"name": name, **given})
+    corpus, source = _open(name, cache, **given), {"name": name, **given}
+    return replace(corpus, source=source, earlier=corpus.earlier and replace(corpus.earlier, source=source))
 
 
 def _open(
@@ -120,8 +121,12 @@ def _open(
         from eegfuse_datasets._demo import N_SUBJECTS, simulate
 
         _refuse_options(name, data_dir=data_dir, task=task, download_url=download_url)
-        corpus = _only_sessions(simulate(choose_subjects(name, N_SUBJECTS, subjects)), sessions)
-        return _rename(corpus, _renaming(name, corpus.classes, CUE_CODES, classes))
+        chosen = choose_subjects(name, N_SUBJECTS, subjects)
+        corpus, earlier = _only_sessions(simulate(chosen), sessions), simulate(chosen, flawless=True)
+        renaming = _renaming(name, corpus.classes, CUE_CODES, classes)
+        return replace(
+            _rename(corpus, renaming), earlier=_rename(_only_sessions(earlier, sessions), renaming)
+        )
 
     if find_spec("array_record") is None:
         raise InputError(

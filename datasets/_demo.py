@@ -3,7 +3,10 @@
 Four patches of cortex, one a class, hum at a subject's own mu and beta frequencies. For four seconds after a
 cue that class's patch falls quiet while the others swell a little. Each patch spreads over the electrodes
 around it, on top of spatially correlated 1/f noise. Nothing is phase-locked to the cue, and nothing before
-the cue depends on the class. The effect is far stronger than in people, so that short runs learn it.
+the cue depends on the class.
+
+Subjects differ in how many of their trials hold any imagery, and trials differ in its strength. That limits
+every method alike, where more noise would favour those that learn from the fewest steps.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,6 +29,9 @@ _FIRST_CUE, _CUE_SPACING, _IMAGERY, _RAMP = 750, 1500, 1000, 60  # in samples
 _SAMPLES = 73_728  # holds 48 trials, and is a quick length for the FFT
 _NOISE_MICROVOLTS, _RHYTHM_MICROVOLTS = 5.0, 18.0
 _SWELL = 1.2
+_ATTENTION = (0.9, 0.46, 0.92, 0.64, 0.54, 0.5, 0.8, 0.84, 0.74)  # by subject: the trials that hold imagery
+_LEAST_EFFORT = 0.6  # in such a trial, as a share of the subject's full effect
+_WAVERING = 0.08  # of a patch's amplitude from trial to trial, whatever the class
 _SOURCES_AT_ONCE = 4  # they stay in the cache, and fill the vectors of the FFT
 
 # In electrode spacings from Cz: x to the right, y to the nose.
@@ -73,7 +79,7 @@ def _head(subject: int, session: int) -> _Head:
 def _signal(
     head: _Head,
     cues: Int[np.ndarray, " trials"],
-    labels: Int[np.ndarray, " trials"],
+    levels: Float[np.ndarray, "trials patches"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "channels samples"]:
     from scipy import fft  # on use, so that a run whose trials are cached starts without it
@@ -88,36 +94,51 @@ def _signal(
         some *= spectra
         sources[first : first + len(some)] = fft.irfft(some.view(np.complex64), _SAMPLES)
     time = np.arange(_IMAGERY + _RAMP)
-    effort = np.minimum(np.minimum(time, time[::-1]) / _RAMP, 1.0)
-    levels = np.where(np.eye(len(_PATCHES)), head.quiet, _SWELL)  # by class and patch
-    courses = (1 + (levels[..., None] - 1) * effort).astype(np.float32)
-    for cue, label in zip(cues, labels, strict=True):
-        sources[: len(_PATCHES), cue : cue + len(time)] *= courses[label]
+    ramp = np.minimum(np.minimum(time, time[::-1]) / _RAMP, 1.0)
+    courses = (1 + (levels[..., None] - 1) * ramp).astype(np.float32)
+    for cue, course in zip(cues, courses, strict=True):
+        sources[: len(_PATCHES), cue : cue + len(time)] *= course
     return head.mixing @ sources
 
 
-def _recording(subject: int, day: int, head: _Head, run: int) -> Recording:
+def _as_people_do(
+    levels: Float[np.ndarray, "trials patches"], subject: int, rng: np.random.Generator
+) -> Float[np.ndarray, "trials patches"]:
+    is_imagined = rng.permutation(len(levels)) < _ATTENTION[subject - 1] * len(levels)
+    effort = is_imagined * rng.uniform(_LEAST_EFFORT, 1, len(levels))
+    return levels ** effort[:, None] * rng.lognormal(0, _WAVERING, levels.shape)
+
+
+def _recording(subject: int, day: int, head: _Head, flawless: bool, run: int) -> Recording:
     rng = np.random.default_rng([_SEED, 2, subject, day, run])
     labels = rng.permutation(np.arange(_TRIALS) % len(CLASSES))
     cues = _FIRST_CUE + _CUE_SPACING * np.arange(_TRIALS) + rng.integers(0, 100, _TRIALS)
     events = tuple(Event(int(cue), CLASSES[label]) for cue, label in zip(cues, labels, strict=True))
-    signal = _signal(head, cues, labels, rng)
+    levels = np.where(np.eye(len(_PATCHES)), head.quiet, _SWELL)[labels]
+    if not flawless:
+        levels = _as_people_do(levels, subject, np.random.default_rng([_SEED, 3, subject, day, run]))
+    signal = _signal(head, cues, levels, rng)
     return Recording(signal, SFREQ, CHANNELS, events, str(subject), _SESSIONS[day], str(run))
 
 
-def _recordings(subject: int) -> Iterator[Recording]:
+def _recordings(subject: int, flawless: bool) -> Iterator[Recording]:
     for day in range(len(_SESSIONS)):
         # BLAS's own threads would go on spinning while the runs are filtered.
         with one_blas_thread(), ThreadPoolExecutor(usable_cores()) as pool:
-            runs = list(pool.map(partial(_recording, subject, day, _head(subject, day)), range(1, _RUNS + 1)))
+            one = partial(_recording, subject, day, _head(subject, day), flawless)
+            runs = list(pool.map(one, range(1, _RUNS + 1)))
         yield from runs
 
 
-def simulate(subjects: Sequence[str]) -> Corpus:
+def simulate(subjects: Sequence[str], flawless: bool = False) -> Corpus:
+    """`flawless` subjects give their full effect in every trial, as they did up to release 0.3."""
+    notes = ["The demo data is simulated: its results say nothing about real EEG."]
+    if flawless:
+        notes.append("This run was begun on the earlier, easier demo, and keeps it. New folders get today's.")
     return Corpus(
         name="demo",
-        read=lambda: (recording for subject in subjects for recording in _recordings(int(subject))),
+        read=lambda: (recording for subject in subjects for recording in _recordings(int(subject), flawless)),
         classes=CLASSES,
         simulated=True,
-        notes=("The demo data is simulated: its results say nothing about real EEG.",),
+        notes=tuple(notes),
     )

@@ -13,6 +13,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import POOLED, Experiment
 from eegfuse.runs.ahead import Outline
 from eegfuse.runs.folder import Run
+from eegfuse.runs.resuming import DEMO_WIDTHS, data_as_begun
 from eegfuse_datasets import NAMES, _bciiv2a, _hgd
 
 Source = Mapping[str, Any]
@@ -29,6 +30,14 @@ def capped_for_demo(chosen: Experiment, dataset: str) -> Experiment:
         capped = replace(chosen, epochs=_DEMO_CROPPED_EPOCHS if cropped else _DEMO_EPOCHS)
         return chosen if capped.method() == chosen.method() else capped
     return chosen
+
+
+def shortened_for_demo(chosen: Experiment, dataset: str) -> Experiment:
+    """`capped_for_demo`, which also narrows the fused CNNs unless the command says how they are to be."""
+    capped = capped_for_demo(chosen, dataset)
+    is_named = chosen.pretrain or chosen.settings.keys() & {*DEMO_WIDTHS, "recipe"}
+    is_narrowed = capped is not chosen and chosen.model in ("mcnn", "ccnn") and not is_named
+    return replace(capped, kept=DEMO_WIDTHS) if is_narrowed else capped
 
 
 def outline(source: Source) -> Outline | None:
@@ -74,7 +83,10 @@ def corpus_of(run: Run, moved_to: str | None, load: Loader) -> Corpus:
     if not run.settings["source"]:
         raise InputError(f"{run.path} was trained from Python, so it does not record how to load its data.")
     knew_sidecars = run.made_by[0]["code"] is not None  # release 0.1 did not record them all
-    return same_data(run.settings["source"], run.settings["data"], moved_to, "data_dir", load, knew_sidecars)
+    corpus = same_data(
+        run.settings["source"], run.settings["data"], moved_to, "data_dir", load, knew_sidecars
+    )
+    return data_as_begun(corpus, run)
 
 
 def same_data(

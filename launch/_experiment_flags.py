@@ -100,6 +100,12 @@ def capped_for_demo(chosen: Experiment) -> Experiment:
     return _for_runs.capped_for_demo(chosen, _data_flags.DATASET.value)
 
 
+def shortened_for_demo(chosen: Experiment) -> Experiment:
+    from eegfuse_datasets import _for_runs
+
+    return _for_runs.shortened_for_demo(chosen, _data_flags.DATASET.value)
+
+
 def workdir() -> Path | None:
     return Path(_WORKDIR.value).expanduser() if _WORKDIR.value else None
 

@@ -33,7 +33,7 @@ def main(arguments: list[str]) -> None:
 
     with processes.failing_together(), ExitStack() as ending:
         ending.callback(compiling.drop_guesses)
-        experiment = _experiment_flags.capped_for_demo(_experiment_flags.experiment(_MODEL.value))
+        experiment = _experiment_flags.shortened_for_demo(_experiment_flags.experiment(_MODEL.value))
         workspace = _execution_flags.workspace()
         if not _PLAN.value:
             _experiment_flags.anticipate(experiment, workspace)

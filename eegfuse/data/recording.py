@@ -52,6 +52,7 @@ class Corpus:
     source: Mapping[str, Any] = field(default_factory=dict)  # the arguments that would load it again
     sidecars: frozenset[str] = frozenset()  # the files among `checksums` that hold no signal
     caveats: tuple[str, ...] = ()  # warnings that stand under the table of any run on this data
+    earlier: "Corpus | None" = None  # of simulated data that has changed: what older runs were begun on
 
     @property
     def signal_checksums(self) -> dict[str, str]:

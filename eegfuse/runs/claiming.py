@@ -104,6 +104,7 @@ def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Seque
             "pretrain": experiment.pretrain,
             "source": dict(corpus.source),
             "simulated": corpus.simulated,
+            **({"data_version": 2} if corpus.earlier else {}),
             "preprocessing": asdict(data.preprocessing),
             "layout": asdict(data.layout),
             "lanes": records,

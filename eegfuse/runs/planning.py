@@ -115,6 +115,9 @@ class Planner:
         may_gain_seeds: bool,
     ) -> Plan:
         run = Run(path) if self.workspace.on_disk else None
+        if run:
+            corpus = resuming.data_as_begun(corpus, run)
+            source = resuming.data_as_begun(source, run) if isinstance(source, Corpus) else source
         experiment = _settled(experiment, corpus, source, run)
         identity = folder.identity_of(experiment, corpus, pretraining_identity(source))
         if run:

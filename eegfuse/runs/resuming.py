@@ -13,6 +13,10 @@ from eegfuse.methods.registry import METHODS, with_settings
 from eegfuse.runs import folder
 from eegfuse.runs.folder import Run, as_json
 
+# MCNN's widths on the demo. A run holds them as `kept`, so that a folder with others overrules them.
+DEMO_WIDTHS = {"filters": [24, 48, 48, 96, 96], "hidden": 128}
+NARROWED = "The CNNs are narrowed, to keep the demo short. --set epochs=16 trains the whole method."
+
 _ADAM = {"learning_rate": 1e-3, "dropout": 0.5, "batch_size": 64, "schedule": "constant"}
 _AMIN = _ADAM | {"epochs": 60, "warmup": 0.0, "patience": 10, "mirror": False, "crops_per_epoch": 4}
 _ROOTS = _ADAM | {"epochs": 100, "patience": 20, "crop": 80}
@@ -53,8 +57,15 @@ def as_begun(experiment: Experiment, path: Path) -> Experiment:
     return experiment
 
 
+def data_as_begun(corpus: Corpus, run: Run) -> Corpus:
+    """A run goes on with the simulated data that it was begun on."""
+    return corpus.earlier if corpus.earlier and run.exists and "data_version" not in run.settings else corpus
+
+
 def kept_note(experiment: Experiment) -> list[str]:
     """Says which settings are the folder's and not today's defaults."""
+    if experiment.kept == DEMO_WIDTHS:
+        return [NARROWED]
     kept = ", ".join(f"{key}={value}" for key, value in experiment.kept.items())
     return [f"The run keeps the settings that it was begun with: {kept}."] if kept else []
 

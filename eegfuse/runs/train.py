@@ -39,6 +39,7 @@ def train(
     workdir = workdir or resuming.default_workdir(
         experiment, corpus, pretraining.pretraining_identity(source)
     )
+    experiment = resuming.as_begun(experiment, workdir) if experiment.kept else experiment
     plan = Planner(workspace).plan(experiment, corpus, workdir, source)
     workspace.say(f"Run folder: {workdir}")
     carry_out([plan], Executor(workspace))

@@ -1,6 +1,7 @@
 """Each benchmark's quirks, on simulated files in its exact layout, and the demo."""
 
 import shutil
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -280,6 +281,22 @@ def test_demo_is_seeded_by_subject(demo):
     assert_same(runs[12:], demo)
     assert runs[0].events != demo[0].events
     assert abs(np.corrcoef(runs[0].signal[7], demo[0].signal[7])[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize(("subject", "least", "most"), [("2", 0.5, 0.65), ("3", 0.85, 0.97)])
+def test_demo_subjects_differ_and_the_earlier_demo_is_as_it_was(subject, least, most):
+    def accuracy(corpus):
+        """Of naming the class whose own electrode is the quietest."""
+        runs = list(islice(corpus.read(), 6))
+        rows = [runs[0].channels.index(name) for name in ("C4", "C3", "Pz", "FCz")]
+        cues = [(run.signal[rows], event) for run in runs for event in run.events]
+        powers = np.log([signal[:, event.sample :][:, :1000].var(axis=1) for signal, event in cues])
+        quietest = (powers - powers.mean(axis=0)).argmin(axis=1)
+        return np.mean(quietest == [corpus.classes.index(event.name) for _, event in cues])
+
+    corpus = load("demo", subjects=[subject])
+    assert least < accuracy(corpus) < most
+    assert accuracy(corpus.earlier) > 0.98
 
 
 def test_demo_rhythms_drop_opposite_the_hand_and_only_after_the_cue(demo):
