@@ -156,10 +156,11 @@ def advance(
     def epoch(state: StageState) -> StageState:
         running = is_running(state)
         pool, n_steps, step = _epoch(stage, number, state, lane, trials)
+        # `vmap` goes over a loop's body several times, unless that is a `jit` whose inputs all vary by lane.
+        zero = 0 * n_steps
+        carry = state.variables, state.optimiser, zero.astype(jnp.float32)
         with jax.named_scope("steps"):
-            variables, moments, total = jax.lax.fori_loop(
-                0, n_steps * running, step, (state.variables, state.optimiser, jnp.float32(0))
-            )
+            variables, moments, total = jax.lax.fori_loop(zero, n_steps * running, jax.jit(step), carry)
         state = state._replace(variables=variables, optimiser=moments)
         return _close_epoch(stage, state, lane, pool, total / n_steps, running)
 

@@ -2,9 +2,9 @@
 
 import re
 import threading
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -26,6 +26,7 @@ _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "c
 _MOST_THREADS = 8  # each may hold a gigabyte
 _POLL_SECONDS = 0.2
 
+_tracing = threading.Lock()
 _timing_kernels = threading.Lock()  # XLA can stall if two compilations time their candidates at once
 _guesses: list[tuple[object, list[Future[Any]]]] = []
 
@@ -41,15 +42,19 @@ def one_thread_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_where_known(**_ONE_THREAD))
 
 
-def lowering(*, quick: bool) -> AbstractContextManager[Any]:
-    """To trace and lower in. A GPU's quick programs call JAX's own kernel for their random numbers.
+@contextmanager
+def tracing(*, quick: bool = False) -> Iterator[None]:
+    """To trace and lower in. Threads take turns, or they would share the interpreter and all end late.
 
-    The numbers are the same, and XLA takes seconds to fuse the hundred operations of each draw.
+    A GPU's quick programs call JAX's own kernel for their random numbers. The numbers are the same, and XLA
+    takes seconds to fuse the hundred operations of each draw.
     """
     from jax._src import config  # JAX has no public way to set it for one thread
 
     use_kernel = getattr(config, "threefry_gpu_kernel_lowering", None)
-    return use_kernel(True) if use_kernel is not None and quick and platform() == "gpu" else nullcontext()
+    calls_kernel = use_kernel is not None and quick and platform() == "gpu"
+    with _tracing, use_kernel(True) if calls_kernel else nullcontext():  # type: ignore[misc]
+        yield
 
 
 def times_kernels(*, quick: bool) -> bool:

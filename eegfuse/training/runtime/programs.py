@@ -22,7 +22,7 @@ from eegfuse.training.lanes import UNLABELLED_TRIALS
 from eegfuse.training.method import Method
 from eegfuse.training.pool import Unlabelled
 from eegfuse.training.runtime import traces
-from eegfuse.training.runtime.compiling import compile_lowered, in_background, lowering, wait_for
+from eegfuse.training.runtime.compiling import compile_lowered, in_background, tracing, wait_for
 from eegfuse.training.runtime.device_trials import SharedTrials
 from eegfuse.training.stage import Stage
 
@@ -222,17 +222,18 @@ class Programs:
             lane = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), self._lane
             )
-            with traced_for(self._target):
+            with traced_for(self._target), tracing():
                 lowered = self._initial.lower(lane)
             with traced_for(host.platform):
                 return compile_lowered(lowered, quick=True)
-        with traced_for(self._target), lowering(quick=arrangement.quick):
+        with traced_for(self._target), tracing(quick=arrangement.quick):
             jit, function, arguments = self.program(*name, arrangement)
             if self._identity and len(arrangement.devices) == 1 and name[0] not in ("start", "leave"):
                 function = traces.cached_trace(
                     function, arguments, repr((self._identity, name, arrangement.mode))
                 )
             lowered = jit(function).lower(*arguments)
+        with traced_for(self._target):
             return compile_lowered(lowered, quick=arrangement.quick, one_thread=arrangement.one_thread)
 
     def program(self, name: str, number: int, arrangement: Arrangement) -> tuple[Any, Any, tuple[Any, ...]]:
