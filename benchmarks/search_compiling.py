@@ -9,6 +9,7 @@ It needs the CUDA compiler, but no GPU. The refit, which is one more program for
 import argparse
 import os
 
+import jax
 import numpy as np
 
 from eegfuse.data.trials import Layout
@@ -39,6 +40,7 @@ def main() -> None:
     execution = Execution(memory_gb=DEVICE_SHARE * target.memory_bytes / GIB, compiling=options.compiling)
     rows = np.arange(TRAINED)
     lane = Lane("subject", 0, rows, rows % LAYOUT.n_classes, rows * 0, np.arange(PREDICTED))
+    jax.devices()  # which loads the plugins
     devices, began = target.devices(1), sum(os.times()[:4])
     assert len(set(map(sharing.family, methods))) == 1
     for group in sharing.worth_sharing(dict.fromkeys(methods, SUBJECTS * TRAINED), LAYOUT, "gpu"):
