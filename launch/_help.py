@@ -15,7 +15,7 @@ _EVERYDAY = (
 )
 # The registry's names, repeated here because importing it loads JAX. A test keeps the two equal.
 MODELS = (
-    "ensemble, eegfuse, cnn1, cnn2, cnn3, cnn4, cnn5, mcnn, ccnn, eegnet_fusion, eegnet_fusion_text, "
+    "ensemble, eegfuse, anycap, cnn1, cnn2, cnn3, cnn4, cnn5, mcnn, ccnn, eegnet_fusion, eegnet_fusion_text, "
     "cnn_lstm_fusion, cnn_cnn_fusion, dae_cnn, rms_tree, lda, eegnet, shallow, deep, atcnet, tcnet, "
     "conformer, tcformer, fbcnet, fbcsp"
 )

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
+from math import ceil, floor
 
 from eegfuse.errors import InputError
 
@@ -20,10 +22,12 @@ _DECORATED = re.compile(
 )
 _RENAMED_SINCE_10_20 = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
-_MOTOR = tuple(row + column for row in ("FC", "C", "CP") for column in "531z246")
+MOTOR = tuple(row + column for row in ("FC", "C", "CP") for column in "531z246")
+MOTOR_GRID = "motor_grid"  # the set of `motor_places`
+_MOTOR_ROWS = {"FC": 0.0, "FCC": 0.5, "C": 1.0, "CCP": 1.5, "CP": 2.0}
 _EYES = ("Fp1", "Fp2", "AF7", "AF8", "F7", "F8")
 _EMOTIV = ("AF3", "F7", "F3", "FC5", "T7", "P7", "O1", "O2", "P8", "T8", "FC6", "F4", "F8", "AF4")
-_SETS_OF_THOSE_PRESENT = {"motor": _MOTOR, "eyes": _EYES}
+_SETS_OF_THOSE_PRESENT = {"motor": MOTOR, "eyes": _EYES}
 
 
 @lru_cache(maxsize=4096)
@@ -50,7 +54,7 @@ def select_channels(available: Sequence[str], wanted: Sequence[str]) -> list[int
     """The positions in `available` of the wanted channels, in the order wanted, each once.
 
     An entry of `wanted` is a name in any spelling or a set: `motor` or `eyes` (those members that
-    exist), `emotiv` (all 14 electrodes of the EPOC+) or `all`.
+    exist), `motor_grid` (see `motor_places`), `emotiv` (all 14 electrodes of the EPOC+) or `all`.
     """
     positions = _positions(available)
     names = [name for entry in wanted for name in _expand(entry, available)]
@@ -63,6 +67,38 @@ def select_channels(available: Sequence[str], wanted: Sequence[str]) -> list[int
         raise InputError("No channels were chosen: give --channels names, or motor, eyes, emotiv or all.")
     exact = {name: index for index, name in enumerate(available)}
     return list(dict.fromkeys(exact.get(name, positions[_key(name)]) for name in names))
+
+
+def names_in(wanted: Sequence[str]) -> list[str]:
+    """The electrodes that a choice without `all` may come to, whatever the recording."""
+    sets = _SETS_OF_THOSE_PRESENT | {"emotiv": _EMOTIV}
+    return [name for entry in wanted for name in sets.get(entry.strip().lower(), [entry.strip()])]
+
+
+def motor_places(channels: Sequence[str]) -> dict[str, int]:
+    """The channels over the motor strip, each with its position in `MOTOR`.
+
+    One that lies between those places, as FCC3h does, takes a free one beside it on its own side.
+    """
+    candidates = []
+    for name in channels:
+        position = _POSITION.fullmatch(standard_name(name))
+        if not position or position[1] not in _MOTOR_ROWS or int(position[2] or 0) > 6:
+            continue
+        number, row = int(position[2] or 0), _MOTOR_ROWS[position[1]]
+        side, steps = (-1) ** number * bool(number), (number + 1) // 2 - 0.5 * bool(position[3])
+        for near_row, near_steps in product(
+            {floor(row), ceil(row)}, {floor(steps) or abs(side), ceil(steps)}
+        ):
+            distance = abs(near_row - row) + abs(near_steps - steps)
+            # Of equal distances C3 and C4 go first, and both sides choose alike.
+            rank = (distance, abs(near_row - 1) + abs(near_steps - 2), near_row, near_steps, row, steps)
+            candidates.append((rank, name, 7 * near_row + 3 + side * near_steps))
+    places: dict[str, int] = {}
+    for _, name, place in sorted(candidates):
+        if name not in places and place not in places.values():
+            places[name] = place
+    return dict(sorted(places.items(), key=lambda item: item[1]))
 
 
 def mirrored(channels: Sequence[str]) -> list[int]:
@@ -95,6 +131,13 @@ def _expand(entry: str, available: Sequence[str]) -> Sequence[str]:
         return available
     if word == "emotiv":
         return _EMOTIV
+    if word == MOTOR_GRID:
+        if places := motor_places(available):
+            return list(places)
+        raise InputError(
+            f"None of {', '.join(available)} lies over a motor area, as C3 and C4 do ({', '.join(MOTOR)}). "
+            "If those are other names for such electrodes, give --channel_names."
+        )
     if word not in _SETS_OF_THOSE_PRESENT:
         return [entry.strip()]
     members, positions = _SETS_OF_THOSE_PRESENT[word], _positions(available)

@@ -23,12 +23,13 @@ from eegfuse.evaluation.protocols import (
     with_selection,
 )
 from eegfuse.evaluation.trial_cache import cached_trials
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.arguments import OwnMethod
 from eegfuse.methods.feature_fusion import FeatureFusion
 from eegfuse.methods.fused import Fusion
 from eegfuse.methods.members import Composite
 from eegfuse.methods.own import OWN
-from eegfuse.methods.registry import create, with_settings
+from eegfuse.methods.registry import METHODS, create, with_settings
 from eegfuse.methods.stacked import EEGFuse
 from eegfuse.signal.alignment import align
 from eegfuse.signal.buffers import empty_signals
@@ -90,9 +91,10 @@ class Experiment:
             raise InputError(
                 "--branches_from and --pretrain both say where the branches start. Give one of them."
             )
-        if self.train_trials == 0 and not self.pretrain:
+        if self.train_trials == 0 and not (self.pretrain or self.comes_trained):
             raise InputError(
-                "--train_trials=0 leaves nothing to learn from. Add --pretrain, or ask for more."
+                "--train_trials=0 leaves nothing to learn from. Add --pretrain, use --model=anycap, or ask "
+                "for more."
             )
         if self.train_trials == 0 and self.pretrain == POOLED:
             raise InputError("--train_trials=0 leaves nothing to pool. Use --pretrain=others.")
@@ -115,6 +117,11 @@ class Experiment:
             return self.model
         is_registered = isinstance(self.model, Fusion) and self.model.is_built_in
         return self.model.title if is_registered else OWN + self.model.title
+
+    @property
+    def comes_trained(self) -> bool:
+        """Whether its method brings pretrained weights along, which take aligned trials."""
+        return isinstance(METHODS.get(self.model) if isinstance(self.model, str) else self.model, AnyCap)
 
     def method(self) -> Method:
         """The method with its settings, before any change for fine-tuning."""
@@ -185,7 +192,8 @@ class Experiment:
         for name, model, method in fusion.members:
             usual = create(model).settings() if model else method.settings()
             settings = {key: value for key, value in method.settings().items() if value != usual[key]}
-            members[name] = replace(self, model=model or method, settings=settings, kept={})
+            align = self.align or isinstance(method, AnyCap)
+            members[name] = replace(self, model=model or method, settings=settings, kept={}, align=align)
         return members
 
     def completed_by(self, corpus: Corpus) -> "Experiment":
@@ -193,6 +201,10 @@ class Experiment:
         flags = data_settings.as_flags(
             self.data_settings(), vars(self) | {"window": self.window or corpus.window}
         )
+        if self.comes_trained and not flags["align"]:
+            if "align" in self.settings:
+                raise InputError("anycap needs whitened trials, so the setting align must be true or past.")
+            flags["align"] = True
         return replace(self, protocol=self.protocol or usual, **flags)
 
 

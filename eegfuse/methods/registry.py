@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from eegfuse.errors import InputError
 from eegfuse.methods import abdulkarim, amin, baselines, echtioui, ensemble, fbcsp, hwaidi, roots, stacked
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.fbcnet import FBCNet
 from eegfuse.methods.fused import Fusion
 from eegfuse.methods.members import Composite
@@ -19,6 +20,7 @@ from eegfuse.training.method import Method
 METHODS: dict[str, Method] = {
     "ensemble": ensemble.ENSEMBLE,
     "eegfuse": stacked.EEGFuse(),
+    "anycap": AnyCap(),
     **{f"cnn{n}": amin.CNN(blocks=n, highpass=low, lowpass=high) for n, (low, high) in BANDS.items()},
     "mcnn": amin.MCNN(),
     "ccnn": amin.CCNN(),

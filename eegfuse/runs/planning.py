@@ -16,11 +16,12 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of
 from eegfuse.evaluation.protocols import Fold, with_selection
 from eegfuse.evaluation.trial_cache import ArrayCorpus
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.estimator import NOT_STORED, EstimatorMethod
 from eegfuse.methods.fused import Fusion
 from eegfuse.runs import branches_from, claiming, folder, inheritance, members, resuming
 from eegfuse.runs.curves import Curves
-from eegfuse.runs.fits import Fit, Fusing
+from eegfuse.runs.fits import Fit, Fusing, Start
 from eegfuse.runs.folder import MEMBERS, Run
 from eegfuse.runs.pretraining import Origin, Pretraining, nothing_to_pretrain, pretraining_identity
 from eegfuse.runs.progress import device_lines
@@ -144,6 +145,9 @@ class Planner:
             )
             starts, notes = pretraining.starts(source, is_tested=decoder_seed is None)
             fits = {lane: replace(fit, start=starts[lane]) for lane, fit in fits.items()}
+        elif isinstance(method := experiment.method(), AnyCap) and experiment.train_trials == 0:
+            start = Start(method.ready_variables(trials.layout), trials.layout)
+            fits = {lane: replace(fit, start=start) for lane, fit in fits.items()}
         by_fit = {fits[lane]: fold for lane, fold in lanes.items()}
         plan = Plan(path, experiment, corpus, identity, trials, folds, by_fit, notes, plans, may_gain_seeds)
         if not plans:

@@ -10,7 +10,7 @@ from eegfuse.data.notes import kind_of
 from eegfuse.evaluation.experiment import labels_of
 from eegfuse.evaluation.protocols import Fold
 from eegfuse.evaluation.repeats import repeats
-from eegfuse.runs import checks, claiming, results
+from eegfuse.runs import checks, claiming, pretrained_notes, results
 from eegfuse.runs.folder import Run
 from eegfuse.runs.planning import Plan
 from eegfuse.runs.results import Finished, Scores
@@ -51,6 +51,9 @@ def scores(plan: Plan, workspace: Workspace, began: Mapping[str, float] = {}) ->
     seconds = {
         phase: round(taken - began.get(phase, 0), 3) for phase, taken in workspace.clock.seconds.items()
     }
+    scored.results["leaks"] |= bool(pretrained_notes.seen_subjects(plan))
+    for member in plan.members.values():  # anycap aligns even where its fusion does not
+        scored.results["aligned"] = scored.results["aligned"] or member.experiment.align
     return scored._replace(results=scored.results | {"seconds": seconds, "command": workspace.command})
 
 
@@ -76,6 +79,7 @@ def caveats(plans: Sequence[Plan], workspace: Workspace, *, as_one: bool = False
         sound = _sound([plan], workspace)
         has_stages = any(lane.result.histories for lane in sound)
         texts += [*results.caveats(experiment, plan.corpus, has_stages), *plan.notes, *plan.corpus.caveats]
+        texts += pretrained_notes.caveats(plan)
         if sound and not (experiment.selection or experiment.shuffle_labels or experiment.only_folds):
             reported.setdefault(plan.trials, []).append(plan)
     for trials, alike in reported.items():

@@ -166,7 +166,7 @@ def on_shuffled_labels(true: Scored, null: Scored, accuracies: Sequence[float], 
 
 
 def on_leaks(run: Scored, leaks: Leaks) -> Finding:
-    unit = "window" if run.run.results["leaks"] else "trial"
+    unit = "window" if run.run.results["protocol"] == "pooled_windows" else "trial"
     overlap = "come from a trial that was also trained on" if unit == "window" else "overlap a training trial"
     kinds = {f"are copies of training {unit}s": leaks.copies, overlap: leaks.overlaps}
     faults = [
