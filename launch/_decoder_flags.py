@@ -20,7 +20,7 @@ _SUBJECT = flags.DEFINE_string("subject", None, "Whose model to take from a run 
 _FOLD = flags.DEFINE_string("fold", None, "Which fold's model, by its name in the run [the first].")
 _SEED = flags.DEFINE_integer("seed", None, "Which seed's model [the first].")
 
-_RUN_FILES = ("settings.json", "results.json", "predictions.csv", "alignment.npz", "signal.npz")
+_RUN_FILES = ("settings.json", "results.json", "predictions.csv", "alignment.npz", "signal.npz", "sweep.json")
 
 
 def decoder(path: str, model: str | None = None) -> Decoder:

@@ -34,7 +34,14 @@ class Begun:
             raise InputError(f"{workdir} holds a single run. Give the sweep a --workdir of its own.")
         if (workdir / _SEARCH).is_file():
             stored = read_versioned(workdir / _SEARCH, _FORMAT_VERSION)
-            return cls(stored["points"], stored["rounds"], stored["left_out"])
+            try:
+                points = [
+                    {"model": str(x["model"]), "settings": dict(x["settings"]), "folder": str(x["folder"])}
+                    for x in stored["points"]
+                ]
+                return cls(points, stored["rounds"], list(stored["left_out"]))
+            except (KeyError, TypeError, ValueError) as error:
+                raise InputError(f"{workdir / _SEARCH} is damaged. Choose another --workdir.") from error
         runs = [Run(path.parent) for path in sorted(workdir.glob(f"*/{SETTINGS}"))]
         halves = (workdir / _EARLIER_HALVING).is_file()
         rounds = read_versioned(workdir / _EARLIER_HALVING)["rounds"] if halves else None

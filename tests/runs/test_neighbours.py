@@ -47,7 +47,7 @@ SETTINGS = {
     "tiny": {"learning_rate": (1e-6, 0.02), "dropout": (0.0, 0.4), "random_stream": (0, 1), "epochs": (3, 5)},
     "mine.py:network": {"learning_rate": (1e-3, 0.05), "highpass": (1.0, 12.0), "random_stream": (0, 1)},
     "eegfuse": {"lowpass": (25.0, 40.0), "prior_trials": (1.0, 50.0)},
-    "mine.py:forest": {"lowpass": (0.0, 12.0), "random_stream": (0, 1)},
+    "mine.py:forest": {"lowpass": (0.0, 12.0), "random_stream": (0, 1), "window_end": (0.6, 1.0)},
     "tiny+fbcsp": {"tiny.learning_rate": (1e-6, 0.02), "highpass": (1.0, 12.0)},
 }
 PRETRAININGS = ("pooled", None, "others", "run")

@@ -130,6 +130,9 @@ def test_extending_a_search_keeps_its_points(tmp_path):
     more = names(swept(replace(wider, count=9), tmp_path))
     assert second < more
     assert len(more) >= 9
+    (tmp_path / "search.json").write_text('{"format_version": 1, "points": [3]}')
+    with pytest.raises(InputError, match=r"search\.json is damaged"):
+        swept(wider, tmp_path)
 
 
 def test_a_range_is_whole_only_where_the_setting_is_and_an_earlier_sweep_keeps_its_own(tmp_path):
