@@ -4,7 +4,7 @@ use_directory_urls: false # the site also opens from a folder
 exclude_docs: |
   _*.py
   __pycache__/
-hooks: [docs/_site.py, docs/_models.py]
+hooks: [docs/_site.py, docs/_models.py, docs/_reference.py]
 
 theme:
   name: material
@@ -40,6 +40,8 @@ nav:
       - results.md
       - performance.md
   - Reference:
+      - commands.md
+      - settings.md
       - api.md
       - reference.md
       - formats.md

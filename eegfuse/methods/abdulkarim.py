@@ -30,8 +30,8 @@ class _Abdulkarim(Method):
     highpass: float = 0.16  # the EPOC+'s own edge; it takes the offset off
     lowpass: float = 43.0
 
-    mean_window: int = 128  # samples
-    mean_step: int = 4
+    mean_window: int = 128  # the samples in the moving mean
+    mean_step: int = 4  # the samples between means
     rms_windows: int = 2  # of 64 means each in the paper's 5 s trials
     stack: int = 1  # trials of one class in a training input; a trial to predict fills every place
 
@@ -68,8 +68,8 @@ class RMSTree(_Abdulkarim):
     epochs: int = 1000
 
     hidden: int = NetworkTree.hidden
-    momentum: float = 0.6
-    error_goal: float = 0.01
+    momentum: float = 0.6  # of gradient descent
+    error_goal: float = 0.01  # the mean squared error at which a node stops training
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -35,12 +35,13 @@ class _Amin(Method):
     warmup: float = 0.05
     mirror: bool | Literal["auto"] = "auto"
 
-    scale_channels: bool = True
-    crop: int = AminCNN.crop  # samples
-    dense_crops: int = 6  # that a step takes from each of its trials
+    scale_channels: bool = True  # divides each channel by its size in the training trials
+    crop: int = AminCNN.crop  # the samples in a crop
+    dense_crops: int = 6  # the crops that a step takes from each of its trials, 81 samples apart
     crops_per_epoch: int = 1  # how often an epoch draws each trial, at a random offset
     tie_dense: bool = True  # a CNN alone trains with its dense layer tied over time
-    later_rate: float = 0.3  # of the stage that follows, as a share of `learning_rate`
+    later_rate: float = 0.3  # the rate of the untied or joint stage, as a share of `learning_rate`
+    # the first taps of each CNN, from the paper's Table 1. Its Table 3 has 30,22,15,10,10
     first_kernels: tuple[int, ...] = FIRST_KERNELS
     filters: tuple[int, ...] = AminCNN.filters
     hidden: int = AminCNN.hidden
@@ -92,8 +93,8 @@ class _Amin(Method):
 class CNN(_Amin):
     """One of the paper's CNNs, trained on 2 s crops."""
 
-    blocks: int = 1
-    untied_epochs: int = 2
+    blocks: int = 1  # of convolution and pooling
+    untied_epochs: int = 2  # after the dense layer is untied
 
     epoch_settings: ClassVar[tuple[str, ...]] = ("epochs", "untied_epochs")
     legacy_defaults: ClassVar[Mapping[str, Any]] = {"untied_epochs": 0}
@@ -145,13 +146,13 @@ class _Fused(_Amin, StagedFusion):
     4. The head, on the frozen joining layer.
     """
 
-    branches: tuple[int, ...] = (1, 2, 3, 4)
-    branch_bands: bool = True  # False gives every branch all of highpass to lowpass
+    branches: tuple[int, ...] = (1, 2, 3, 4)  # which CNNs are fused; any of 1 to 5
+    branch_bands: bool = True  # false gives every branch all of highpass to lowpass
     joined: int = fusion.MCNN.joined  # the joining layer's units; 0 leaves it out
-    weigh_branches: bool = True
-    joint_epochs: int = 4
+    weigh_branches: bool = True  # by their scores on held-out training trials
+    joint_epochs: int = 4  # of the branches together
     branch_loss: float = 1.0  # the weight of each branch's own loss while they train together
-    head_epochs: int = 10
+    head_epochs: int = 10  # of the head alone
 
     epoch_settings: ClassVar[tuple[str, ...]] = ("epochs", "joint_epochs", "head_epochs")
     legacy_defaults: ClassVar[Mapping[str, Any]] = {
@@ -295,7 +296,7 @@ class CCNN(_Fused):
     """The CNNs' features, fused by an autoencoder that reconstructs another trial of the same class."""
 
     code: int = fusion.CCNN.code
-    cross_encoding_epochs: int = 10
+    cross_encoding_epochs: int = 10  # of the autoencoder
 
     epoch_settings: ClassVar[tuple[str, ...]] = (*_Fused.epoch_settings, "cross_encoding_epochs")
     paper_recipe: ClassVar[Mapping[str, Any]] = {"cross_encoding_epochs": 80}

@@ -49,8 +49,8 @@ class _Schirrmeister(WaveformMethod):
     epochs: int = 800
     patience: int = 80
 
-    crop: int = 0  # samples; 0 trains on whole trials
-    dense_crops: int = 6  # that a step takes from each of its trials
+    crop: int = 0  # the samples in a crop; 0 trains on whole trials
+    dense_crops: int = 6  # the crops that a step takes from each of its trials
 
     legacy_defaults: ClassVar[Mapping[str, Any]] = {"crop": 0, "dense_crops": 6}
     paper_recipe: ClassVar[Mapping[str, Any]] = {"crop": 500}

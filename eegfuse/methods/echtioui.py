@@ -42,10 +42,10 @@ class CNNCNNFusion(Method):
     epoch_steps: int = 10
     schedule: Literal["constant", "cosine"] = "cosine"
 
-    electrodes: Literal["all", "3", "15", "22"] = "all"
-    activation: Literal["relu", "elu", "selu", "tanh"] = "relu"
-    wavelet: str = "db4"
-    level: int = 4  # packets are 7.8 Hz wide at 250 Hz
+    electrodes: Literal["all", "3", "15", "22"] = "all"  # the paper's sets, in place of `--channels`
+    activation: Literal["relu", "elu", "selu", "tanh"] = "relu"  # of the CNNs
+    wavelet: str = "db4"  # by its name in PyWavelets
+    level: int = 4  # packets are 7.8 Hz wide at 250 Hz; those with their centre in the band are kept
     pairs: int = 2  # of CSP filters, for each packet and contrast
     filters: tuple[int, ...] = echtioui.CNNCNNFusion.filters
     kernel: int = echtioui.CNNCNNFusion.kernel
@@ -111,8 +111,8 @@ class CNNCNNFusion(Method):
 class CNNLSTMFusion(CNNCNNFusion):
     """The paper's model 1: the second CNN ends in an LSTM, and an MLP joins the two."""
 
-    lstm: int = echtioui.CNNLSTMFusion.lstm
-    hidden: tuple[int, ...] = echtioui.CNNLSTMFusion.hidden
+    lstm: int = echtioui.CNNLSTMFusion.lstm  # the LSTM's units
+    hidden: tuple[int, ...] = echtioui.CNNLSTMFusion.hidden  # the units of the MLP's layers
 
     def model(self, layout: Layout) -> echtioui.CNNCNNFusion:
         self.require_positive("lstm", "hidden")

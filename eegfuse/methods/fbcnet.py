@@ -23,7 +23,7 @@ class FBCNet(WaveformMethod):
     epoch_steps: int = 10
     mirror: bool | Literal["auto"] = "auto"
 
-    band_edges: tuple[float, ...] = fbcnet.FBCNet.band_edges  # Hz
+    band_edges: tuple[float, ...] = fbcnet.FBCNet.band_edges  # of the filter bank, in Hz
     filters: int = fbcnet.FBCNet.filters
     windows: int = fbcnet.FBCNet.windows
 

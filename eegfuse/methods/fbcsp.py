@@ -33,7 +33,8 @@ class FBCSP(Method):
 
     lowpass: float = 0.0
 
-    band_edges: tuple[float, ...] = (4, 8, 12, 16, 20, 24, 28, 32, 36, 40)  # Hz
+    # of the filter bank, in Hz; bands that the rate cannot carry are dropped
+    band_edges: tuple[float, ...] = (4, 8, 12, 16, 20, 24, 28, 32, 36, 40)
     pairs: int = 2  # of CSP filters, for each band and contrast
     selected: int = 4  # features for each contrast, each of which brings the other one of its pair
 

@@ -28,7 +28,7 @@ _WEIGHING_STEPS = 200
 class Fusion(Composite):
     """A weighted mean of its members' probabilities."""
 
-    weights: Literal["fixed", "held_out"] = "fixed"
+    weights: Literal["fixed", "held_out"] = "fixed"  # held_out fits them on held-out training trials
     shares: tuple[float, ...] = ()  # the members' fixed weights, in any unit; none for equal ones
     name: str = ""  # if it is registered
 

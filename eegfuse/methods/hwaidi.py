@@ -40,20 +40,21 @@ class DAECNN(Method):
     schedule: Literal["constant", "cosine"] = "cosine"
     shift: float = 0.5
 
+    # each left/right pair of the FC, C and CP rows is a sample, or all channels make one picture
     electrodes: Literal["pairs", "all"] = "pairs"
-    vae: bool = True
-    dwt: bool = True
-    car: bool = True
-    dae: bool = True
+    vae: bool = True  # whether a VAE denoises each channel
+    dwt: bool = True  # whether a wavelet transform drops the slow waves
+    car: bool = True  # whether the common average is subtracted
+    dae: bool = True  # whether the CNN reads a deep autoencoder's code
 
-    wavelet: str = "db4"
+    wavelet: str = "db4"  # by its name in PyWavelets
     dwt_from: float = 8.0  # Hz; the transform cuts at the nearest halving of the rate
     patch: int = 32  # samples that the autoencoders see at once
     code: int = 30  # for each patch, which makes 480 of 512 samples where the paper has 488
-    autoencoder_hidden: int = 64
-    autoencoder_rate: float = 3e-3
-    autoencoder_epochs: int = 8
-    vae_noise: float = 0.1  # as a share of a channel's size
+    autoencoder_hidden: int = 64  # the units of the autoencoders' hidden layers
+    autoencoder_rate: float = 3e-3  # their learning rate, with cosine decay
+    autoencoder_epochs: int = 8  # of each autoencoder
+    vae_noise: float = 0.1  # what the VAE may leave out, as a share of a channel's size
     hidden: int = hwaidi.DAECNN.hidden
 
     epoch_settings: ClassVar[tuple[str, ...]] = ("epochs", "autoencoder_epochs")

@@ -34,7 +34,7 @@ class EEGNetFusion(WaveformMethod):
     validation_fraction: float = 0.125  # 10 of the paper's 70/10/20
 
     crop: int = 0  # samples in a window; 0 takes whole trials
-    random_signs: bool = False  # what the authors' code calls artifact removal
+    random_signs: bool = False  # gives each channel of each trial a random sign, as the authors' code does
     filters: tuple[int, ...] = eegnet.EEGNetFusion.filters
     kernels: tuple[int, ...] = eegnet.EEGNetFusion.kernels
     separable_filters: tuple[int, ...] = eegnet.EEGNetFusion.separable_filters

@@ -58,42 +58,45 @@ class Method:
 
     resample: float = 0.0  # Hz; 0 keeps the recordings' rate
     resample_above: float = 0.0  # Hz; without `resample`, faster recordings go to 250 Hz. 0 for never
-    highpass: float = 0.5  # Hz; 0 for none, as for the next two
-    lowpass: float = 40.0
-    notch: float = 0.0
-    filter_order: int = 4
-    moving_standardisation: bool = False
-    standardise_epochs: bool = False  # also where the signal comes in epochs, each standardised alone
+    highpass: float = 0.5  # Hz, on the continuous run; 0 for none. `--band` applies as well
+    lowpass: float = 40.0  # Hz; 0 for none
+    notch: float = 0.0  # Hz; 0 for none
+    filter_order: int = 4  # of the Butterworth filters, `--band` included
+    moving_standardisation: bool = False  # exponential, with decay 0.999, on the continuous run
+    # also standardise epochs of under 15 s, each alone, which takes away their power
+    standardise_epochs: bool = False
     causal: bool = False  # filter forwards only, as live decoding must
     robust: bool = True  # spoilt stretches and trials count for little, and so does what training never held
     repair: bool = True  # find flat, railed and noisy electrodes in each recording, and interpolate them
-    cleaning: int = 2  # the version of those two; 1 cleans as release 0.3 did
+    cleaning: int = 2  # the version of `robust` and `repair`; a stored model keeps its own
 
-    class_weight: Literal["none", "balanced"] = "none"
-    learning_rate: float = traced(1e-3)
-    dropout: float = traced(0.5)
-    weight_decay: float = traced(0.0)
-    batch_size: int = 64
-    epochs: int = 100
+    class_weight: Literal["none", "balanced"] = "none"  # balanced gives each class an equal say
+    learning_rate: float = traced(1e-3)  # of Adam
+    dropout: float = traced(0.5)  # the share of units that are dropped
+    weight_decay: float = traced(0.0)  # decoupled, as in AdamW
+    batch_size: int = 64  # in trials; an epoch's last batch is filled up from its first trials
+    epochs: int = 100  # of the main stage; the stages after it have settings of their own
     epoch_steps: int = 0  # an epoch has at least so many steps, however few the trials
-    schedule: Literal["constant", "cosine"] = "constant"
-    warmup: float = traced(0.0)
-    patience: int = 0  # 0 turns early stopping off: the last weights are used
-    validation_fraction: float = 0.2
+    schedule: Literal["constant", "cosine"] = "constant"  # of the learning rate
+    warmup: float = traced(0.0)  # the share of a stage's steps in which the rate rises
+    patience: int = 0  # epochs without a better validation score before it stops; 0 uses the last weights
+    validation_fraction: float = 0.2  # the share of the training trials that a stage may hold out
 
-    recombine: float = Switch(0.0)
-    segments: int = 8
-    mirror: bool | Literal["auto"] = False  # "auto" mirrors if electrodes and classes come in pairs
-    shift: float = Switch(0.0)  # seconds
-    channel_dropout: float = Switch(0.0)
-    mixup: float = Switch(0.0)
-    label_smoothing: float = traced(0.0)
+    recombine: float = Switch(0.0)  # the share of a batch whose segments come from random trials of the class
+    segments: int = 8  # the pieces of time that `recombine` cuts a trial into
+    # swaps left and right in half of a batch; auto does so if electrodes and classes come in pairs
+    mirror: bool | Literal["auto"] = False
+    shift: float = Switch(0.0)  # moves each trial by up to so many seconds, and fills with zeros
+    channel_dropout: float = Switch(0.0)  # the probability that a channel is zeroed
+    mixup: float = Switch(0.0)  # mixes pairs of trials and labels by a Beta(mixup, mixup) share
+    label_smoothing: float = traced(0.0)  # the share of each label that is spread over all classes
 
     fine_tuning: float = 0.1  # after pooled training, the share of its epochs that each lane adds
     random_stream: int = 0  # another number gives the same seeds other random numbers
 
+    # how convolutions are computed; all agree up to rounding
     lowering: Literal["auto", "fft", "matmul", "native", "plain"] = "auto"
-    dtype: Literal["float32", "bfloat16"] = "float32"
+    dtype: Literal["float32", "bfloat16"] = "float32"  # of the convolutional networks' activations
 
     follows_pooling: bool = False  # no setting: see `after_pooling`
 

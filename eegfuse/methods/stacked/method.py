@@ -36,16 +36,17 @@ class EEGFuse(Method):
     epochs: int = 1
     mirror: bool | Literal["auto"] = True  # where electrodes and classes are named in left/right pairs
 
-    bands: tuple[float, ...] = (7.0, 14.0, 14.0, 30.0)  # the edges of each in turn, in Hz
+    bands: tuple[float, ...] = (7.0, 14.0, 14.0, 30.0)  # the edges of each rhythm in turn, in Hz
     split_below: int = 16  # channels; with fewer each band is split in two, with under half in three
     hop: float = 0.5  # seconds between covariances, each twice as long
+    # the readouts of every band
     rhythm_readouts: tuple[Literal["contrast", "change", "ridge"], ...] = ("contrast", "change", "ridge")
-    slow_rate: float = 20.0  # Hz; 0 leaves out slow waves, and the next two with them
-    slow_band: tuple[float, ...] = (1.0, 7.0)
+    slow_rate: float = 20.0  # Hz; 0 leaves out slow waves, the slow band and the onset
+    slow_band: tuple[float, ...] = (1.0, 7.0)  # its edges in Hz; empty for none
     onset: float = 0.75  # seconds at the start that get a readout of their own
-    sharpen: float = 1.0
+    sharpen: float = 1.0  # each eigenvalue is multiplied by its share of the largest, to this power
     forget: float = 0.5  # the share of its weight that a session loses with each later one
-    prior_trials: float = 30.0
+    prior_trials: float = 30.0  # how many of the subject's own trials a pretrained model is worth
     keep_readouts: bool = True  # a pretrained model's readouts of the bands join the lane's own
     sampled_trials: int = 1024  # a larger lane fits all but its contrasts on so many; 0 for all trials
 
