@@ -3,6 +3,7 @@
   eegfuse online --classes=left,right,feet --workdir=runs/monday --vote=3
   eegfuse online --pretrain=runs/monday --trials=3            a short calibration, from an earlier model
   eegfuse online runs/monday/decoder.npz                      a trained decoder; no calibration
+  eegfuse online anycap                                       left or right hand, after a rest; no cues
   eegfuse online --replay=me.gdf --classes=769:left,770:right no headset: play a recording
 
 Decisions are printed and published as an LSL marker stream. Ctrl-C ends it; the same --workdir takes up an
@@ -92,9 +93,13 @@ def _say(text: str) -> None:
 
 
 def _trained(path: str) -> Decoder:
+    from eegfuse.decoding import ready
     from eegfuse.live import prediction, sliding
 
-    decoder = _decoder_flags.decoder(str(_model_path(path)), _MODEL.value if _MODEL.present else None)
+    model = _MODEL.value if _MODEL.present else None
+    if path == ready.NAME:  # the stream's cap decides the rest
+        return _decoder_flags.decoder(path, model)
+    decoder = _decoder_flags.decoder(str(_model_path(path)), model)
     if not decoder.preprocessing.causal:
         if not _ALLOW_ZERO_PHASE.value:
             raise InputError(sliding.ZERO_PHASE_REFUSAL)

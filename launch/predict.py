@@ -3,8 +3,8 @@
   eegfuse predict RUN FILE --out=trials.csv --subject=3 --classes=769:left,770:right
   eegfuse predict decoder.npz FILE --out=windows.csv --step=0.5 --vote=3
 
-The first argument is a run folder or a file from eegfuse export. Channels are matched by name, and the
-recording is converted to the decoder's rate.
+The first argument is a run folder, a file from eegfuse export, or anycap. Channels are matched by name, and
+the recording is converted to the decoder's rate.
 """
 
 from pathlib import Path

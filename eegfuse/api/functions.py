@@ -385,6 +385,11 @@ def pure(
     experiment = Experiment(resolve(model), settings or {}, epochs=whole("epochs", epochs, 1))
     for name in experiment.data_settings():
         raise InputError(f"pure takes the trials as they are given, so it has no setting {name}.")
+    if experiment.comes_trained:
+        raise InputError(
+            "pure does not whiten trials, as anycap needs. For its network and inputs, use "
+            "eegfuse.load_model(eegfuse.load('anycap').for_cap(channels))."
+        )
     method = experiment.method()
     wanted = method.for_signal(None).preprocessing(tuple(map(standard_name, channels)), (0.0, float(seconds)))
     settled = wanted.settled(sfreq)

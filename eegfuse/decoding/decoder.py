@@ -178,6 +178,18 @@ class Decoder:
         """
         return self.method.transform(self._side_by_side(trials, **form), self.layout)
 
+    def for_cap(self, channels: Sequence[str], *, causal: bool = False) -> "Decoder":
+        """Fits `eegfuse.load("anycap")` to one cap. A decoder that was trained on a cap returns itself.
+
+        Args:
+            channels: the cap's electrodes. The result's `channels` are those that it uses.
+            causal: whether it is for a stream.
+
+        Returns:
+            A decoder that can be saved.
+        """
+        return self
+
     def aligned_to(self, trials: Any, **form: Any) -> "Decoder":
         """Fixes an aligned decoder's whitening, so that it can decode single trials of a new session.
 

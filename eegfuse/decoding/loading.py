@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from eegfuse.data.notes import listing
-from eegfuse.decoding import stored
+from eegfuse.decoding import ready, stored
 from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder, FusedDecoder
 from eegfuse.decoding.inference import one_trial, unfolded
@@ -38,7 +38,8 @@ def load(
 
     Args:
         path: a run folder, a sweep's folder for its refitted winners, or a file from `Decoder.save` or
-            `eegfuse export`.
+            `eegfuse export`. The text `"anycap"` is the pretrained decoder; a folder of that name is
+            `"./anycap"`.
         subject: whose model to take. Required if several subjects have models of their own.
         fold: the name of a fold of the run.
         seed: a seed of the run.
@@ -57,13 +58,15 @@ def load(
         decoder.predict(epochs)
         ```
     """
-    path = Path(path).expanduser()
-    if path.is_dir():
+    is_ready, path = path == ready.NAME, Path(path).expanduser()
+    if path.is_dir() and not is_ready:
         return _from_run(tuned.opened(path, model), None if subject is None else str(subject), fold, seed)
-    if not path.exists():
+    if not (is_ready or path.exists()):
         raise InputError(f"There is no run folder or decoder {path}.")
     if any(each is not None for each in (subject, fold, seed, model)):
         raise InputError(f"{path} holds a single model: leave out --subject, --fold, --seed and --model.")
+    if is_ready:
+        return ready.ready_decoder()
     try:
         fields = stored.read(path)
         members = tuple(Decoder(**each) for each in fields.pop("decoders", ()))

@@ -1,6 +1,7 @@
 """A decoder's predictions for a recording, as a table."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from eegfuse.decoding.decoder import TRIALS_TO_ALIGN, Decoder
 from eegfuse.errors import InputError
 from eegfuse.files import sha256_of
 from eegfuse.live.sliding import Decision, slide_over
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.epoching import Cut, cut_recording
 
@@ -36,8 +38,8 @@ def at_events(
     By default those are the cues whose class is `known` from a benchmark, or else the events trained on, or
     else every event.
     """
+    decoder, notes = _for_recording(decoder, recording, causal=False)
     match_channels(recording.channels, decoder.channels)
-    notes = _notes(decoder, recording)
     cues = _benchmark_cues(decoder, recording, known, notes) if known and not classes else []
     cues = cues or _cues(decoder, recording, classes, notes)
     kept, cuts = _cut_for_all(decoder, recording, cues)
@@ -87,7 +89,8 @@ def _cut_for_all(
 
 
 def on_sliding_window(decoder: Decoder, recording: Recording, step: float, vote: int) -> Table:
-    notes = _notes(decoder, recording) + alignment_notes(decoder)
+    decoder, notes = _for_recording(decoder, recording, causal=True)
+    notes += alignment_notes(decoder)
     faults: list[str] = []
     repairs = any(member.preprocessing.repair for member in decoder.readers)
     decisions = slide_over(
@@ -128,6 +131,10 @@ def agreement(decoder: Decoder, table: Table, path: Path) -> str | None:
     text = f"{right} of {len(pairs)} labelled trials are right ({right / len(pairs):.1%})."
     if decoder.checksums and path.is_file() and sha256_of(path) in decoder.checksums:
         text += " NOT A TEST SCORE: the file belongs to the run's data, and may have been trained on."
+    for method in (member.method for member in decoder.members):
+        with suppress(InputError):  # a decoder outlives the file of its weights
+            if isinstance(method, AnyCap) and path.is_file() and sha256_of(path) in method.pretrained.owners:
+                return f"{text} LEAK: the weights of anycap were trained on this person."
     return text
 
 
@@ -135,11 +142,13 @@ def _rounded(probabilities: np.ndarray) -> Sequence[float]:
     return [round(value, 6) for value in probabilities.tolist()]
 
 
-def _notes(decoder: Decoder, recording: Recording) -> list[str]:
-    notes = list(recording.notes)
+def _for_recording(given: Decoder, recording: Recording, causal: bool) -> tuple[Decoder, list[str]]:
+    """The decoder for its cap, and the notes on it."""
+    decoder = given.for_cap(recording.channels, causal=causal)
+    notes = [*recording.notes, *(note for note in decoder.notes if note not in given.notes)]
     if recording.sfreq != decoder.sfreq:
         notes.append(f"The recording was resampled from {recording.sfreq:g} to {decoder.sfreq:g} Hz.")
-    return notes
+    return decoder, notes
 
 
 def _benchmark_cues(

@@ -80,6 +80,10 @@ class Recipe:
         picks = self.picks or ("all",)
         channels = tuple(stream.channels[row] for row in select_channels(stream.channels, picks))
         if not self.pretrained:
+            if self.experiment.comes_trained and plan.trials * len(plan.names) < TRIALS_TO_ALIGN:
+                raise InputError(
+                    f"anycap is aligned, which takes {TRIALS_TO_ALIGN} trials in all. Raise --trials."
+                )
             for experiment in self.experiment.members().values() or [self.experiment]:
                 _check_shapes(experiment, channels, stream.sfreq, plan)
             return replace(self, picks=channels)
@@ -113,7 +117,7 @@ class Recipe:
             align=bool(aligned),
             pretrain=self.pretrained,
         )
-        return _with_alignment(decoder, aligned)
+        return _with_alignment(decoder, aligned) if aligned else decoder
 
 
 def plan_for(
@@ -159,6 +163,7 @@ def _with_alignment(decoder: Decoder, aligned: bool | Literal["past"]) -> Decode
 def _check_shapes(experiment: Experiment, channels: tuple[str, ...], sfreq: float, plan: Plan) -> None:
     method = experiment.method()
     wanted = method.preprocessing(channels, plan.window, experiment.band)
+    channels = tuple(channels[row] for row in select_channels(channels, wanted.channels))
     settled = replace(wanted, channels=channels).settled(sfreq)
     for piece in settled.pieces:
         piece.stream(sfreq)

@@ -19,6 +19,8 @@ from eegfuse.runs.folder import locked
 
 DECODER_FILE = "decoder.npz"
 
+_REST = "Rest until then, with open eyes. After that, imagine moving the left or the right hand."
+
 
 @dataclass(frozen=True)
 class Recognition:
@@ -43,7 +45,10 @@ def run(source: Stream, start: Decoder | tuple[Plan, Recipe, Path], how: Recogni
     markers = Markers(how.markers)  # now, so that other programs can connect during the calibration
     say(f"Stream {source.name}: {source.sfreq:g} Hz, {', '.join(source.channels)}")
     if isinstance(start, Decoder):
-        decoder = start
+        decoder = start.for_cap(source.channels, causal=True)
+        if decoder is not start:
+            for note in (*decoder.notes, *alignment_notes(decoder), _REST):
+                say(f"Note: {note}")
     else:
         with locked(start[2]):
             decoder = calibrated_decoder(source, *start, say)

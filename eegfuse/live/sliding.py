@@ -47,7 +47,7 @@ class SlidingDecoder:
     An electrode is mended while it is flat, railed or noisy, unless the decoder has `repair` off.
 
     Args:
-        decoder: one trained with `causal=True`.
+        decoder: one trained with `causal=True`, or `eegfuse.load("anycap")`.
         channels: the names of a chunk's rows.
         sfreq: the signal's rate in Hz.
         step: seconds between decisions.
@@ -78,6 +78,7 @@ class SlidingDecoder:
         bad_channels: Sequence[str] = (),
         warn: Callable[[str], None] = warnings.warn,
     ) -> None:
+        decoder = decoder.for_cap(channels, causal=True)
         if not (allow_zero_phase or all(each.preprocessing.causal for each in decoder.readers)):
             raise InputError(ZERO_PHASE_REFUSAL)
         check_timing(step, vote)

@@ -28,7 +28,7 @@ Powers = Float[Array, "batch 2 filters"]  # logarithms, as the electrodes lie an
 
 FREQUENCIES = np.arange(8, 31)  # Hz
 N_HUMPS = 8  # a filter's frequency response is a mixture of so many
-N_MEMBERS, N_FILTERS, N_HIDDEN = 8, 16, 16
+N_MEMBERS, N_FILTERS, N_HIDDEN = 6, 16, 16
 
 _MIRRORED = np.arange(len(MOTOR)).reshape(3, -1)[:, ::-1].ravel()
 _REACTION = 0.075  # seconds after the cue at which the first frame's taper begins to rise

@@ -20,7 +20,7 @@ from eegfuse.methods.anycap.caps import N_COLUMNS, right_hand
 from eegfuse.methods.anycap.network import N_FILTERS, N_HUMPS, N_MEMBERS, Member
 from eegfuse.signal.covariance import Covariance, covariances, excesses, inverse_root, weighted_mean
 
-STEPS = 800
+STEPS = 1000
 _BATCH = 64
 _LEARNING_RATE, _WEIGHT_DECAY, _DROPOUT = 0.02, 0.01, 0.2
 _INATTENTION = 0.2  # the share of trials whose label the loss takes to say nothing
@@ -66,7 +66,11 @@ def train(
         members.append(jax.device_get(trained(jax.random.key(number), examples)))
         if report:
             report(number + 1)
-    return jax.tree.map(lambda *rows: np.stack(rows), *members)
+    arrays = jax.tree.map(lambda *rows: np.stack(rows), *members)
+    # The loss's odds are those of an attentive trial. Any trial's are lower.
+    return arrays | {
+        name: (1 - _INATTENTION) * arrays[name] for name in ("linear", "sparse_linear", "output")
+    }
 
 
 def _loss(member: Member, key: PRNGKeyArray, examples: _Examples, emphasis: np.ndarray) -> Float[Array, ""]:

@@ -33,6 +33,11 @@ class Weights:
     people: Mapping[str, Sequence[str]]  # for each subject of PhysioNet, the SHA-256 of all of their files
     digest: str = ""
 
+    @property
+    def owners(self) -> dict[str, str]:
+        """The person, by a file's SHA-256."""
+        return {checksum: person for person, checksums in self.people.items() for checksum in checksums}
+
     def save(self, path: Path) -> None:
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "people": self.people}
         with atomic_path(path) as partial_path, partial_path.open("wb") as file:
@@ -45,7 +50,7 @@ class Weights:
         """
         if corpus.name in _SAME_PEOPLE:
             return [name for name in subjects if _number(name) in self.people]
-        owners = {checksum: person for person, checksums in self.people.items() for checksum in checksums}
+        owners = self.owners
         seen = {name: owners[value] for name, value in corpus.checksums.items() if value in owners}
         if not seen:
             return []
