@@ -9,7 +9,7 @@ import pytest
 
 from tests import annotations
 
-# Compiling is most of what the tests cost. These flags halve it, and the programs run about as fast.
+# Compiling is most of what the tests cost. These flags halve it, and compiling.py goes further.
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
@@ -32,8 +32,7 @@ def pytest_configure(config):
     """Sets JAX up through the environment, before it is imported, so that subprocesses follow suit."""
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
     os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
-    if config.getoption("numprocesses", None):  # BLAS's threads would spin on other workers' cores
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # on small matrices, BLAS's other threads only spin
     gc.set_threshold(50_000)  # tracing makes many objects that stay
     if hasattr(config, "cache"):  # `pytest --cache-clear` empties it
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("compiled")))
