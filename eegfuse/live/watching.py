@@ -116,8 +116,11 @@ class SignalWatch:
         )
 
     def _compare(self, profile: Profile, traits: Traits, time: float) -> None:
+        is_settled = len(self._traits) == _STRETCHES_COMPARED
         self._traits.append(traits)
         found = profile.differences(np.concatenate(self._traits), self._preprocessing)
+        if is_settled:  # a rate does not change, and in an hour some stretch would fit another by chance
+            found.pop("rate", None)
         if len(self._traits) < _FEWEST_COMPARED:
             found = {kind: text for kind, text in found.items() if kind == "unit"}
         new = {kind: text for kind, text in found.items() if kind not in self._differences}

@@ -23,6 +23,7 @@ _ENOUGH_TRIALS = 5
 # Factors beyond the range of the groups that are no ordinary change: with fewer trials, and with enough.
 _OTHER_GAIN, _OTHER_ELECTRODE = (4.0, 3.0), (8.0, 5.0)
 _OTHER_UNIT = 250.0
+_FLAT = 1e-20  # times the size in training
 
 _OCTAVES = np.log2(BIN_EDGES[1:] * BIN_EDGES[:-1]) / 2
 _STRETCHES = (1 / 4, 1 / 2, 160 / 250, 250 / 160, 2, 4)  # the rate that is stated, over the true one
@@ -90,7 +91,7 @@ class Profile:
         apart = _beyond(ratios - level, _log(self.sizes / self._centre) - self._levels[:, None])
         for row in np.flatnonzero(np.abs(apart) > np.log(_OTHER_ELECTRODE[has_enough])):
             name, factor = preprocessing.channels[row], float(np.exp(ratios[row] - level))
-            size = "flat" if factor < 1e-3 else f"{_times(factor)} as in training, beside the others"
+            size = "flat" if factor < _FLAT else f"{_times(factor)} as in training, beside the others"
             found[f"electrode {name}"] = (
                 f"has an electrode that is {size}: {name}. Check its contact and the order of the electrodes "
                 "(--channel_names), or train without it (--channels)."
@@ -165,6 +166,8 @@ def sentences(name: str, differences: dict[str, str]) -> Iterator[str]:
 
 
 def _on_size(factor: float) -> str:
+    if factor < _FLAT:
+        return "is flat. Check the amplifier, and which of its channels are read (--eeg_channels)."
     thousands = round(np.log10(factor) / 3)
     if thousands and abs(np.log10(factor) - 3 * thousands) < np.log10(_OTHER_GAIN[0]):
         return (

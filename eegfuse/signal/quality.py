@@ -112,6 +112,7 @@ def _first_fault(holds: Bool[np.ndarray, "*trials 3 channels"]) -> np.ndarray:
     return np.where(holds.any(axis=-2), holds.argmax(axis=-2) + 1, 0)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a lane that such values spoil is reported as failed
 def _measure_batch(windows: Float[np.ndarray, "trials channels samples"], sfreq: float) -> Measures:
     from scipy import fft  # on use, so that a run whose trials are cached starts without it
 

@@ -35,6 +35,7 @@ UNLIKE = {
     "gain": (times(24), r"about 2[345] times as large .*--scale=0\.04"),
     "millivolts": (times(1e-3), "about 1,000 times as small .* --units"),
     "nanovolts": (times(1e3), "about 1,000 times as large .* --units"),
+    "silence": (times(0), "is flat. Check the amplifier"),
     "dead": (times(0, 2), "is flat: FC4"),
     "loud": (times(12, 2), "1[123] times as large as in training, beside the others: FC4"),
     "rate": (at_twice_the_stated_rate(), "--sfreq=200"),
