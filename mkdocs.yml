@@ -28,6 +28,7 @@ nav:
       - decoder.md
       - fusion.md
       - own-methods.md
+      - sweeps.md
       - datasets.md
       - dirty-eeg.md
       - protocols-and-audits.md
