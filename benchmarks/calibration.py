@@ -1,4 +1,4 @@
-"""What a short calibration gives with and without --pretrain: the table of docs/live.md.
+"""What a short calibration gives with and without --pretrain, as live decoding would have it.
 
   python -m benchmarks.calibration --data_dir=DATA [--model=eegnet --set mirror=true] [--align]
 
