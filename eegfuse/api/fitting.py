@@ -291,8 +291,9 @@ def sweep(
         )
     count, inner_folds = whole("points", None if listed else points, 1), whole("inner_folds", inner_folds, 2)
     job = job_of(data, labels, options, EvaluationOptions)
-    searched = {"space": space, "points": points, "halving": halving or None}
-    job = _started_by(job, python_call("sweep", data, labels, searched | dict(options)))
+    keywords: dict[str, Any] = {"space": space, "points": points, "halving": halving or None}
+    keywords |= {"inner_folds": inner_folds, "refit": None if refit else False, **options}
+    job = _started_by(job, python_call("sweep", data, labels, keywords))
     fixed = {key: [value] for key, value in job.experiment.settings.items()}
     choices = fixed | (dict(space) if isinstance(space, Mapping) else {})
     searched = Space(job.experiment, [job.experiment.model], choices, count, listed, is_standard)

@@ -45,8 +45,9 @@ def test_a_call_on_arrays_is_spelt_out_but_for_its_arrays_and_its_code(tmp_path)
     # The folder holds six decimals.
     np.testing.assert_allclose(eval(call, names).probabilities, first.probabilities, atol=1e-6, rtol=0)
 
-    search = eegfuse.sweep(X, Y, space={"logisticregression__C": "1e-3..1"}, points=2, folds=2, **options)
-    assert eval(search.results["command"], names).winners == search.winners
+    space = {"logisticregression__C": "1e-3..1"}
+    search = eegfuse.sweep(X, Y, space=space, points=2, folds=2, inner_folds=2, **options)
+    assert eval(search.results["command"], names).results["points"] == search.results["points"]
 
 
 def test_a_call_on_a_dataset_loads_it_again(tmp_path):
