@@ -39,7 +39,7 @@ runpy.run_module("launch." + sys.argv.pop(1), run_name="__main__", alter_sys=Tru
 _ESTIMATE = ("benchmark", "--model=mcnn", "--set=epochs=16")
 JOBS = {
     "eegnet": ("train", "--model=eegnet"),  # up to its first step
-    "mcnn": ("train", "--model=mcnn"),  # likewise
+    "mcnn": ("train", "--model=mcnn", "--epochs=1"),  # likewise, at full width
     "demo": ("train", "--model=mcnn"),  # the README's command, with its report
     "a100": (*_ESTIMATE, "--target=a100"),
     "v5e": (*_ESTIMATE, "--target=tpu-v5e"),

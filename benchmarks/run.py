@@ -95,7 +95,7 @@ def _timings(options: argparse.Namespace, results: dict[str, Any]) -> Iterator[s
                     }
                     yield "command"
     if "mcnn_command" in options.rows:
-        results["mcnn_command"] = command.measure("mcnn")
+        results["mcnn_command"] = command.measure("mcnn", "epochs=1", "joint_epochs=1", "head_epochs=1")
         yield "mcnn_command"
     jobs: dict[str, Callable[[], Any]] = {"lanes": scaling.many_lanes, "leave_one_out": scaling.leave_one_out}
     for name in (name for name in jobs if name in options.rows):

@@ -61,7 +61,7 @@ class Engine:
         method, lanes = method_of(case, (turns + 1) * _MOST_EPOCHS), subject_lanes(SUBJECTS, trials)
         signal = noise(SUBJECTS * trials, case.shape)
         programs = programs_of(method, layout_of(case), signal, lanes)
-        arrangement = Arrangement("map", 1, tuple(jax.devices("cpu")[:1]))
+        arrangement = Arrangement("map", 1, tuple(jax.devices("cpu")[:1]), one_thread=True)
         began = time.perf_counter()
         self._advance = programs.compiled("advance", 0, arrangement)
         self.compile_seconds = time.perf_counter() - began

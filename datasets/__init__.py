@@ -118,15 +118,16 @@ def _open(
         return _rename(open_dataset(name, dataset, subjects, sessions), renaming)
 
     if name == "demo":
-        from eegfuse_datasets._demo import N_SUBJECTS, simulate
+        from eegfuse_datasets._demo import N_SUBJECTS, SESSIONS, simulate
 
         _refuse_options(name, data_dir=data_dir, task=task, download_url=download_url)
         chosen = choose_subjects(name, N_SUBJECTS, subjects)
-        corpus, earlier = _only_sessions(simulate(chosen), sessions), simulate(chosen, flawless=True)
-        renaming = _renaming(name, corpus.classes, CUE_CODES, classes)
-        return replace(
-            _rename(corpus, renaming), earlier=_rename(_only_sessions(earlier, sessions), renaming)
+        renaming = _renaming(name, simulate(chosen).classes, CUE_CODES, classes)
+        corpus, earlier = (
+            _rename(_only_sessions(simulate(chosen, flawless), sessions, SESSIONS), renaming)
+            for flawless in (False, True)
         )
+        return replace(corpus, earlier=earlier)
 
     if find_spec("array_record") is None:
         raise InputError(
@@ -148,12 +149,13 @@ def _refuse_options(dataset: str, **options: Any) -> None:
         raise InputError(f"--dataset={dataset} does not take {' or '.join(given)}: leave it out.")
 
 
-def _only_sessions(corpus: Corpus, sessions: Sequence[str] | None) -> Corpus:
+def _only_sessions(corpus: Corpus, sessions: Sequence[str] | None, known: Sequence[str] = ()) -> Corpus:
+    """Without its `known` sessions, the corpus is read to find them."""
     if not sessions:
         return corpus
     from eegfuse.io.naming import chosen_sessions
 
-    chosen = set(chosen_sessions((recording.session for recording in corpus.read()), sessions))
+    chosen = set(chosen_sessions(known or (recording.session for recording in corpus.read()), sessions))
     return replace(
         corpus,
         read=lambda: (recording for recording in corpus.read() if recording.session in chosen),

@@ -24,7 +24,8 @@ from eegfuse_datasets._bciiv2a import CHANNELS, CLASSES, SFREQ
 
 N_SUBJECTS = 9
 _SEED = 2008
-_SESSIONS, _RUNS, _TRIALS = "TE", 6, 48
+SESSIONS = ("T", "E")
+_RUNS, _TRIALS = 6, 48
 _FIRST_CUE, _CUE_SPACING, _IMAGERY, _RAMP = 750, 1500, 1000, 60  # in samples
 _SAMPLES = 73_728  # holds 48 trials, and is a quick length for the FFT
 _NOISE_MICROVOLTS, _RHYTHM_MICROVOLTS = 5.0, 18.0
@@ -118,11 +119,11 @@ def _recording(subject: int, day: int, head: _Head, flawless: bool, run: int) ->
     if not flawless:
         levels = _as_people_do(levels, subject, np.random.default_rng([_SEED, 3, subject, day, run]))
     signal = _signal(head, cues, levels, rng)
-    return Recording(signal, SFREQ, CHANNELS, events, str(subject), _SESSIONS[day], str(run))
+    return Recording(signal, SFREQ, CHANNELS, events, str(subject), SESSIONS[day], str(run))
 
 
 def _recordings(subject: int, flawless: bool) -> Iterator[Recording]:
-    for day in range(len(_SESSIONS)):
+    for day in range(len(SESSIONS)):
         # BLAS's own threads would go on spinning while the runs are filtered.
         with one_blas_thread(), ThreadPoolExecutor(usable_cores()) as pool:
             one = partial(_recording, subject, day, _head(subject, day), flawless)

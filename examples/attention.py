@@ -70,5 +70,5 @@ method = eegfuse.FlaxMethod(
 )
 
 if __name__ == "__main__":
-    result = eegfuse.evaluate(eegfuse_datasets.load("demo", subjects=["1", "2"]), model=method)
+    result = eegfuse.evaluate(eegfuse_datasets.load("demo", subjects=["1", "3"]), model=method)
     print(result.table, *result.notes, sep="\n")

@@ -56,6 +56,6 @@ band_power = eegfuse.FlaxMethod(
 fusion = eegfuse.FeatureFusion(branches=["eegnet", band_power], head=AttentionHead, name="fusion")
 
 if __name__ == "__main__":
-    recordings = eegfuse_datasets.load("demo", subjects=["1", "2"])
+    recordings = eegfuse_datasets.load("demo", subjects=["1", "3"])
     result = eegfuse.evaluate(recordings, model=fusion, picks=["C3", "Cz", "C4"])
     print(result.table, *result.notes, sep="\n")

@@ -32,7 +32,7 @@ _COMPILING = flags.DEFINE_enum(
     "quick compiles sooner, and gives slower steps. auto is quick for a short job.",
 )
 _CHECKPOINT_SECONDS = flags.DEFINE_float(
-    "checkpoint_seconds", 60.0, "Time between checkpoints of unfinished lanes.", 0
+    "checkpoint_seconds", 60.0, "Training time between checkpoints of unfinished lanes.", 0
 )
 _TENSORBOARD = flags.DEFINE_bool(
     "tensorboard",

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegfuse.layers._fast.lowering import platform, resolve
+from eegfuse.layers._fast.lowering import platform, resolve, saving_arithmetic
 from eegfuse.layers._fast.overlap_save import Kernel, cheapest_step, convolve_tiles
 from eegfuse.layers._fast.unpooled import Phases, Unpooled, joined
 
@@ -32,7 +32,8 @@ def convolve_before_pooling(
     """As `convolve_batch_last`, but leaves the result in the layout that is fastest to pool by `pool`."""
     x = jnp.pad(x, ((0, 0), pad_widths(padding, len(kernel)), (0, 0)))
     step, cost = cheapest_step(x.shape, kernel.shape, pool)
-    lowering = resolve(lowering, "fft" if cost < 1 else "matmul", on_tpu="native")
+    cheapest = "fft" if cost < 1 else "matmul"
+    lowering = resolve(lowering, cheapest, "native", cheapest if saving_arithmetic.value else "matmul")
     if lowering == "fft":
         return convolve_tiles(x, kernel, step)
     kernel = kernel.astype(x.dtype)

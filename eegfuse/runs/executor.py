@@ -19,7 +19,7 @@ from eegfuse.runs.checkpoints import load_outcome, load_variables
 from eegfuse.runs.curves import Curves
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.members import fused_result
-from eegfuse.runs.progress import progress_bar
+from eegfuse.runs.progress import progress_bar, slow_type_warnings
 from eegfuse.runs.shared_stages import continued
 from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.buffers import empty_signals
@@ -72,6 +72,8 @@ class Executor:
             if not store.is_finished(lane) and (failed := self._failed_start(batch, fits[lane])):
                 store.save_result(lane, failed)
         method, execution = tuned(workspace.cache_dir, model.method, layout, workspace.execution)
+        for warning in slow_type_warnings(method):
+            workspace.warn(warning)
         if execution != workspace.execution:
             found = f"lowering={method.lowering}, --lanes={execution.lanes}"
             workspace.say(f"As `eegfuse benchmark` found: {found}", once=True)

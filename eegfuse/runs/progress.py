@@ -10,7 +10,9 @@ import jax
 from tqdm import tqdm
 
 from eegfuse.cores import usable_cores
+from eegfuse.layers._fast.lowering import lacks_tensor_cores
 from eegfuse.training.lanes import Lane
+from eegfuse.training.method import Method
 from eegfuse.training.runtime.processes import nvidia_cards
 from eegfuse.wording import counted
 
@@ -73,6 +75,16 @@ def progress_bar(
                 say("training" if left is None else f"{tqdm.format_interval(left)} left")
 
         yield report, say
+
+
+def slow_type_warnings(method: Method) -> list[str]:
+    """For bfloat16 on a device where it only adds conversions."""
+    device = jax.local_devices()[0]
+    is_slower = device.platform == "cpu" or lacks_tensor_cores(device)
+    if not is_slower or method.dtype != "bfloat16":
+        return []
+    where = "a CPU" if device.platform == "cpu" else f"a {device.device_kind}"
+    return [f"dtype=bfloat16 will not speed training up on {where}, and may slow it. Use float32 here."]
 
 
 def device_lines() -> list[str]:

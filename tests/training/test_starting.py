@@ -15,7 +15,8 @@ import eegfuse_datasets
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
-from eegfuse.layers._fast.lowering import traced_for
+from eegfuse.layers._fast.lowering import lacks_tensor_cores, saving_arithmetic, traced_for
+from eegfuse.layers.convolution import convolve_batch_last
 from eegfuse.methods.registry import create
 from eegfuse.runs import ahead, progress
 from eegfuse.runs.planning import Planner
@@ -99,6 +100,23 @@ def test_mcnn_compiles_one_forward_pass_and_quickly_for_nine_lanes_but_not_for_n
     tpu = (Mock(platform="tpu", memory_stats=dict),)
     assert [first_arrangement(programs, count, Execution(), tpu).quick for count in (9, 90)] == [True, False]
     assert not first_arrangement(programs, 9, Execution(compiling="full"), tpu).quick
+
+
+def test_a_card_without_tensor_cores_can_convolve_with_less_arithmetic():
+    def products(saves):
+        shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((22, 905, 16), (25, 22, 50)))
+        with traced_for("gpu"), saving_arithmetic(saves):
+            return jax.jit(convolve_batch_last).lower(*shapes).cost_analysis()["flops"]
+
+    cards = [Mock(platform="gpu", compute_capability=number) for number in ("7.5", "8.0", "12.0")]
+    assert list(map(lacks_tensor_cores, cards)) == [True, False, False]
+    assert products(True) < 0.5 * products(False)
+
+
+def test_a_run_says_at_its_start_that_bfloat16_will_not_pay_on_a_cpu(toy_methods, tmp_path):
+    with pytest.warns(UserWarning, match="bfloat16 will not speed training up on a CPU"):
+        train(Experiment("tiny", {"dtype": "bfloat16"}), corpus_of(recordings_of()), tmp_path, Workspace())
+    assert not progress.slow_type_warnings(Tiny())
 
 
 def test_quick_and_full_compiling_train_alike():

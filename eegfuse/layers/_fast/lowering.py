@@ -16,11 +16,19 @@ TPU_LANES = 128  # a TPU holds an array in tiles of 8 by this many, and pads the
 
 # `with traced_for("tpu"):` makes the layers choose as they would there. `jit` traces anew for each value.
 traced_for = jax.make_user_context(None)
+# Within `with saving_arithmetic(True):`, a GPU's convolutions take fewer products and more kernels.
+saving_arithmetic = jax.make_user_context(False)
 
 
 def platform() -> str:
     """What the layers are being traced for: "cpu", "gpu" or "tpu"."""
     return traced_for.value or jax.default_backend()
+
+
+def lacks_tensor_cores(device: Any) -> bool:
+    """Whether it is a card that multiplies float32 and bfloat16 without them: a T4 or a V100, for one."""
+    capability = str(getattr(device, "compute_capability", ""))
+    return device.platform == "gpu" and capability.partition(".")[0] in ("5", "6", "7")
 
 
 def resolve(lowering: str, on_cpu: str = "matmul", on_tpu: str = "matmul", on_gpu: str = "matmul") -> str:

@@ -17,7 +17,7 @@ from eegfuse.training.runtime.supply import Supply
 
 _SMALLER = "fewer --subjects or --channels, a shorter --window or a smaller batch_size."
 # With fewer steps of a stage in all lanes, compiling well takes longer than it saves.
-_SHORT_JOB_STEPS = {"cpu": 500, "gpu": 10_000, "tpu": 10_000}
+_SHORT_JOB_STEPS = {"cpu": 500, "gpu": 50_000, "tpu": 10_000}
 # With fewer in all trials, XLA's threads cost too little to be worth a second program without them.
 _LEAST_VALUES_FOR_THREADS = 2**22
 
