@@ -10,7 +10,8 @@ Features = Float[np.ndarray, "trials features"]
 
 # The prior's standard deviations: of the factor on the pretrained log odds, of the bias, and of all that the
 # filters' differences, and the covariances, add to the log odds of a typical trial.
-_FACTOR_SPREAD, _BIAS_SPREAD, _FILTERS_SPREAD, _COVARIANCES_SPREAD = 0.3, 0.2, 0.5, 1.0
+_FACTOR_SPREAD, _BIAS_SPREAD, _FILTERS_SPREAD, _COVARIANCES_SPREAD = 0.3, 0.1, 0.7, 1.0
+_HALF_TRUST = 40  # trials at which the last two count with half their variance, as few trials mislead
 _OUTLYING = 3.0  # times the median trial's distance from the centre
 
 
@@ -30,13 +31,14 @@ def adapted(
     # Whitening has centred the pretrained log odds by far more trials than these.
     centre = np.append(0, features[:, 1:].mean(axis=0))
     centred, scales, counts = features - centre, np.full(len(start), _FACTOR_SPREAD), np.ones(len(features))
+    trust = np.sqrt(len(features) / (len(features) + _HALF_TRUST))
     for group, spread in (
         (slice(1, 1 + n_differences), _FILTERS_SPREAD),
         (slice(1 + n_differences, None), _COVARIANCES_SPREAD),
     ):
         distances = np.linalg.norm(centred[:, group], axis=1)
         typical = np.median(distances)
-        scales[group] = spread / typical if typical > 0 else 0
+        scales[group] = trust * spread / typical if typical > 0 else 0
         counts *= distances <= _OUTLYING * typical
     if balanced:
         sizes = np.bincount(is_right, minlength=2)
