@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from eegfuse.data.channels import motor_places
 from eegfuse.data.trials import Layout
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.fused import Fusion
 from eegfuse.methods.registry import METHODS
 from eegfuse.training.method import Method
@@ -48,6 +50,8 @@ def boxes_of(method: Method) -> tuple[list[Any], int]:
         return [first, *members, last], sum(member.weights for member in members)
     method, rate = method.changed({"lowering": "plain", "robust": False}), method.resample or _RATE
     layout = Layout(channels, rate, round(_SECONDS * rate), _CLASSES)
+    if isinstance(method, AnyCap):
+        layout = Layout(tuple(motor_places(channels)), rate, layout.n_samples, _CLASSES[:2])
     return _diagrams["boxes_of"](method.model(layout), method.input_shape(layout))
 
 

@@ -98,7 +98,10 @@ def accelerator_programs(programs, platform):
         yield exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", [name for name, each in METHODS.items() if len(each.member_methods()) == 1])
+# anycap takes no third class, so test_anycap.py holds its contract.
+@pytest.mark.parametrize(
+    "name", [name for name, each in METHODS.items() if len(each.member_methods()) == 1 and name != "anycap"]
+)
 def test_contract(name, tmp_path, monkeypatch):
     experiment = Experiment(name, SHRUNKEN.get(name, {})).completed_by(PLANTED)
     method, data = experiment.method(), prepare_data(experiment, PLANTED)

@@ -1,4 +1,4 @@
-"""A file of pretrained weights, and the people whom they have seen. docs/formats.md describes it."""
+"""A file of pretrained weights, and the people whom they have seen. docs/anycap.md describes it."""
 
 import io
 import json
