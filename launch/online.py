@@ -148,6 +148,10 @@ def _pretrained(workdir: Path) -> Decoder:
 
     if not _PRETRAIN.value:
         raise InputError("--pretrain needs a run folder, an exported decoder or an earlier --workdir.")
+    if _PRETRAIN.value == "anycap":
+        raise InputError(
+            "anycap brings its weights along. Calibrate it with --model=anycap --classes=left,right."
+        )
     path = _model_path(_PRETRAIN.value)
     if path.resolve() in (workdir.resolve(), (workdir / DECODER_FILE).resolve()):
         raise InputError("--workdir would write over the model of --pretrain. Choose a new --workdir.")

@@ -242,10 +242,8 @@ def test_the_commands_decode_a_stream_without_cues_and_a_file(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "start", [("--model=anycap", "--classes=left,right", "--window=0,4"), ("--pretrain=anycap",)]
-)
-def test_a_calibration_goes_on_from_it(start, tmp_path):
+def test_a_calibration_goes_on_from_it(tmp_path):
+    start = "--model=anycap", "--classes=left,right", "--window=0,4"
     private_lsl()
     file = write_fif(tmp_path / "me_raw.fif", recording())
     launch("online", *start, f"--replay={file}", "--speed=0", "--seconds=1", f"--workdir={tmp_path / 'me'}")
