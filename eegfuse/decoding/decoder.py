@@ -109,7 +109,7 @@ class Decoder:
         unlimited = self.profile and replace(self.profile, usual_powers=0 * self.profile.usual_powers)
         profiles = [self.profile, *[unlimited] * (len(pieces) - 1)]
         return tuple(
-            BranchReader(**state | {"preprocessing": piece, "whitener": matrix, "profile": profile})
+            replace(BranchReader(**state), preprocessing=piece, whitener=matrix, profile=profile)
             for piece, matrix, profile in zip(pieces, matrices, profiles, strict=True)
         )
 

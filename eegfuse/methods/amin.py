@@ -195,9 +195,13 @@ class _Fused(_Amin, StagedFusion):
         raise NotImplementedError
 
     def fused_branches(self, layout: Layout) -> tuple[Branch, ...]:
-        shared = {each.name: getattr(self, each.name) for each in fields(_Amin)} | {"untied_epochs": 0}
+        shared = {each.name: getattr(self, each.name) for each in fields(_Amin)}
         return tuple(
-            Branch(f"cnn{n}", _FusedCNN(**shared, blocks=n, network=self.branch(n, layout)), layout)
+            Branch(
+                f"cnn{n}",
+                _FusedCNN(**shared, blocks=n, untied_epochs=0, network=self.branch(n, layout)),
+                layout,
+            )
             for n in self.branches
         )
 

@@ -111,7 +111,9 @@ class FlaxMethod(OwnMethod, WaveformMethod):
         vars(self)["stage_list"] = named_stages(self.stage_list)
         if not isinstance(self.unlabelled, bool):
             raise InputError("unlabelled takes True or False. The trials are each fold's own test trials.")
-        if any(isinstance(owner.optimiser, tuple) for owner in (self, *self.stage_list)):
+        if any(
+            isinstance(x, tuple) for x in (self.optimiser, *(stage.optimiser for stage in self.stage_list))
+        ):
             raise InputError(
                 "optimiser takes a function of the learning rate: optax.lion, not optax.lion(1e-3)."
             )

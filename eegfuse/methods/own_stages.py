@@ -62,7 +62,9 @@ class Stage:
 def require_length_and_rate(epochs: Any, learning_rate: Any, prefix: str) -> None:
     if epochs is not None and not (isinstance(epochs, Integral) and int(epochs) > 0):
         raise InputError(f"{prefix}epochs must be a whole number above 0, got {epochs!r}.")
-    if learning_rate is not None and not (isinstance(learning_rate, Real) and 0 < learning_rate < math.inf):
+    if learning_rate is not None and not (
+        isinstance(learning_rate, Real) and 0 < float(learning_rate) < math.inf
+    ):
         raise InputError(f"{prefix}learning_rate must be above 0, got {learning_rate!r}.")
 
 

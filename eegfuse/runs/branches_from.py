@@ -21,7 +21,7 @@ from eegfuse.runs.folder import FOLDS, Run, as_json
 from eegfuse.runs.pretraining import Starts
 from eegfuse.training import digests
 from eegfuse.training.lanes import Lane
-from eegfuse.training.stage import Leading, settings_of
+from eegfuse.training.stage import Leading
 
 # MCNN's head reads these too, so another value still does something. A lowering changes no model.
 _MAY_DIFFER = {*HEAD_SETTINGS, "lowering"} - {"epochs"}
@@ -59,6 +59,10 @@ def starts(
     return Starts(by_lane, [taken, *dict.fromkeys(notes), *inherited])
 
 
+def _of_branch(name: str, computes: Mapping[str, str]) -> dict[str, str]:
+    return {key.partition(".")[2]: text for key, text in computes.items() if key.startswith(f"{name}.")}
+
+
 def _names(leading: Leading) -> list[str]:
     return [scope.removeprefix("branches_") for scope in leading.scopes or () if scope != "joining"]
 
@@ -75,8 +79,8 @@ def _leading(run: Run, experiment: Experiment, data: Data) -> tuple[Leading, lis
             now["joint_epochs"] = 0  # its branches have gone on from there
         found = {key: f"{key} was {then.get(key)}, now {x}" for key, x in now.items() if then.get(key) != x}
         for name in _names(leading):
-            old, new = (settings_of(name, each) for each in (run.settings["computes"] or {}, computes))
-            if digests.compared(old, new, same_libraries=run.made_by[-1]["code"] == fingerprint()).differs:  # type: ignore[arg-type]
+            old, new = (_of_branch(name, each) for each in (run.settings["computes"] or {}, computes))
+            if digests.compared(old, new, same_libraries=run.made_by[-1]["code"] == fingerprint()).differs:
                 found[name] = f"the code of {name} has changed"
         return found
 

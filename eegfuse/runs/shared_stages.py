@@ -4,6 +4,7 @@ import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 from eegfuse.data.trials import Layout
 from eegfuse.models.base import Variables
@@ -15,7 +16,7 @@ from eegfuse.training.stage import Leading, merged, part_of
 
 LEADING = "leading"  # the folder of these fits, in the first run that needs them
 
-Levels = list[tuple[Hashable, Leading]]
+Levels = list[tuple[Any, Leading]]
 
 
 def with_shared_stages(fits: Sequence[Fit], workspace: Workspace) -> dict[Fit, Fit]:

@@ -68,7 +68,7 @@ def _row(stage: Stage, lanes: Sequence[fitting.LaneInputs], is_skipped: bool) ->
     stop, optimiser = stage.stop, stage.optimiser
     settings = settings_of(stage.member, lanes[0].settings) if stage.member else lanes[0].settings
     rate = f"{optimiser.rate_factor * settings[optimiser.setting]:.3g}"
-    rates = {constant: rate, cosine: f"{rate}, cosine"}
+    rates: dict[object, str] = {constant: rate, cosine: f"{rate}, cosine"}
     at_most = "up to " * bool(stop.patience or stop.target_loss is not None)
     return (
         stage.name,

@@ -65,8 +65,8 @@ class Preprocessing:
         tuples: dict[str, Any] = {name: tuple(fields[name]) for name in ("channels", "window")}
         tuples["bands"] = tuple(map(tuple, fields["bands"]))
         if "others" in fields:
-            others = tuple(map(Preprocessing.from_json, fields["others"]))
-            return BranchedPreprocessing(**fields | tuples | {"others": others})
+            tuples["others"] = tuple(map(Preprocessing.from_json, fields["others"]))
+            return BranchedPreprocessing(**fields | tuples)
         return cls(**fields | tuples)
 
     @property

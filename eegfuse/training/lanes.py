@@ -109,7 +109,7 @@ def lane_inputs(lane: Lane, method: Method, length: int | None = None) -> LaneIn
         {name: np.float32(value) for name, value in settings.items()},
         *map(column, (lane.ages, lane.subjects)),
     )
-    return LaneInputs(*fields, unlabelled=_unlabelled(lane) if method.sees_test_signal else None)
+    return LaneInputs(*fields)._replace(unlabelled=_unlabelled(lane) if method.sees_test_signal else None)
 
 
 def _unlabelled(lane: Lane) -> Any:

@@ -20,7 +20,7 @@ from eegfuse.training.lanes import Lane, LaneResult, padded, scored_sample, trai
 from eegfuse.training.runtime.programs import Programs
 from eegfuse.training.runtime.stacks import Stack
 from eegfuse.training.runtime.supply import Supply
-from eegfuse.training.stage import merged
+from eegfuse.training.stage import Stage, merged
 from eegfuse.training.stopping import DONE, FAILED
 
 Curves = Callable[[Lane, str, np.ndarray], None]  # is told a stage's name and its history so far
@@ -96,6 +96,9 @@ class Chunk:
         self._inputs, self.inputs = inputs, self._stacked(inputs)
         self._saving: Future[None] | None = None
         self._unsaved_seconds = 0.0  # of training; what is compiled meanwhile would not be lost
+        self._features: tuple[Any, jax.Array] | None = (
+            None  # the last stage's, if the next trains on them too
+        )
         self.snapshots: list[Snapshot] = []
         self.variables = Stack.of_lanes(map(self._admitted, snapshots), self.arrangement).on_device()
 
@@ -110,6 +113,9 @@ class Chunk:
             state = self._trained(number, self._opening_state(number))
             paused = list(compress(self.lanes, self._sound() & (np.array(state.progress.phase) < DONE)))
             self._close_stage(number, state)
+            stage, *later = context.programs.stages[number:]
+            if not later or (later[0].frozen, later[0].scope) != (stage.frozen, stage.scope):
+                self._features = None
             del state
         self._finish(paused)
 
@@ -183,7 +189,12 @@ class Chunk:
         stage, signal = self.context.programs.stages[number], (self.context.signal,)
         if callable(stage.frozen):
             return self._timed(self._program("freeze", number), (self.variables, self.inputs), signal)
-        spans = [(lane.rows, *fit.span(stage, lane)) for lane in self._inputs]
+        if self._features is None or self._features[0] != (stage.frozen, stage.trials):
+            self._features = (stage.frozen, stage.trials), self._named_features(stage)
+        return self._features[1]
+
+    def _named_features(self, stage: Stage) -> jax.Array:
+        signal, spans = (self.context.signal,), [(lane.rows, *fit.span(stage, lane)) for lane in self._inputs]
         indices = self._stacked(
             [(np.roll(rows, -first), np.int32(stop - first)) for rows, first, stop in spans]
         )
@@ -215,6 +226,7 @@ class Chunk:
     def _narrowed(self, places: Sequence[int]) -> "Chunk":
         narrow = copy.copy(self)
         narrow.arrangement = self.arrangement.holding(len(places))
+        narrow._features = None
         narrow.lanes = [self.lanes[place] for place in places]
         narrow.snapshots = [self.snapshots[place] for place in places]
         narrow._inputs = [self._inputs[place] for place in places]

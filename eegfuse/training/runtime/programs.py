@@ -24,7 +24,7 @@ from eegfuse.training.pool import Unlabelled
 from eegfuse.training.runtime import traces
 from eegfuse.training.runtime.compiling import compile_lowered, in_background, tracing, wait_for
 from eegfuse.training.runtime.device_trials import SharedTrials
-from eegfuse.training.stage import Stage
+from eegfuse.training.stage import Stage, merged
 
 _LANES = PartitionSpec("lanes")
 _SHARED = PartitionSpec()
@@ -112,7 +112,9 @@ class Programs:
         settings = dict.fromkeys(method.traced_settings(), _shaped(dtype=np.float32))
         fields: Any = (index, index, index, count, count, _shaped(2, dtype=np.uint32), settings, index, index)
         unlabelled: Any = Unlabelled(_shaped(UNLABELLED_TRIALS), count)  # type: ignore[arg-type]
-        self._lane = fit.LaneInputs(*fields, unlabelled=unlabelled if method.sees_test_signal else None)
+        self._lane = fit.LaneInputs(*fields)._replace(
+            unlabelled=unlabelled if method.sees_test_signal else None
+        )
         self.source = SharedTrials.of(method, self.model, self.stages, sizes.signal)
         self._initial = jax.jit(
             lambda lane: method.initial(layout, lane.key(0), sizes.signal[1:], lane.settings)
@@ -199,12 +201,24 @@ class Programs:
 
     def initialise(self, lane: fit.LaneInputs) -> Variables:
         """On the host, where they are calibrated, and where random numbers are quickest to compile."""
-        return jax.device_get(self.compiled("initialise", 0, None)(lane))
+        variables = jax.device_get(self.compiled("initialise", 0, None)(lane))
+        if not self.trained.start:
+            return variables
+        return merged(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self.variables), variables)
+
+    def _initial_of_the_rest(self, lane: fit.LaneInputs) -> Variables:
+        """Without the parts that skipped stages train, which a lane brings along."""
+        skipped = {stage.scope for stage in self.stages[: self.trained.start]}
+        return {
+            name: {child: x for child, x in tree.items() if (child,) not in skipped}
+            for name, tree in self._initial(lane).items()
+        }
 
     def future(self, name: Name, arrangement: Arrangement | None) -> Future[Any]:
         """Of the compiled program. It begins to compile, unless it has already."""
         if arrangement and name[0] != "advance":  # it runs once a lane
             arrangement = None if name[0] == "initialise" else arrangement._replace(quick=True)
+        name = ("initialise", self.trained.start) if name[0] == "initialise" else name
         with self._lock:
             known = self._futures.get((name, arrangement))
             if known is None or known.cancelled() or (known.done() and known.exception()):
@@ -223,7 +237,7 @@ class Programs:
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), self._lane
             )
             with traced_for(self._target), tracing():
-                lowered = self._initial.lower(lane)
+                lowered = (jax.jit(self._initial_of_the_rest) if name[1] else self._initial).lower(lane)
             with traced_for(host.platform):
                 return compile_lowered(lowered, quick=True)
         with traced_for(self._target), tracing(quick=arrangement.quick):
