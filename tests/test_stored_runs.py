@@ -81,10 +81,15 @@ def command(name, *flags):
 
 
 def on_people(name, *flags):
-    """Without --workdir, so the folder's name is part of what is stored."""
+    """Without --workdir, an unfinished folder must be found by its name.
+
+    A finished one is named, since the command begins a new run once a default has changed.
+    """
 
     def run(data, workdir, launch):
         files = [f"--data_dir={data.with_name('people')}", "--classes=left,right", "--units=uV"]
+        ends = [*workdir.glob("runs/*/results.json"), *workdir.glob("runs/*/ranking.csv")]
+        files += [f"--workdir={path.parent}" for path in ends]
         workdir.mkdir(exist_ok=True)
         with contextlib.chdir(workdir):
             launch(
