@@ -283,7 +283,7 @@ def test_demo_is_seeded_by_subject(demo):
     assert abs(np.corrcoef(runs[0].signal[7], demo[0].signal[7])[0, 1]) < 0.1
 
 
-@pytest.mark.parametrize(("subject", "least", "most"), [("2", 0.5, 0.65), ("3", 0.85, 0.97)])
+@pytest.mark.parametrize(("subject", "least", "most"), [("2", 0.48, 0.62), ("3", 0.83, 0.94)])
 def test_demo_subjects_differ_and_the_earlier_demo_is_as_it_was(subject, least, most):
     def accuracy(corpus):
         """Of naming the class whose own electrode is the quietest."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from eegfuse.data.trials import Layout
-from eegfuse.layers._fast.lowering import traced_for
+from eegfuse.layers._fast.lowering import lacks_tensor_cores, saving_arithmetic, traced_for
 from eegfuse.models.base import Variables
 from eegfuse.models.padded_eegnet import Nested
 from eegfuse.training import fit
@@ -240,11 +240,13 @@ class Programs:
                 lowered = (jax.jit(self._initial_of_the_rest) if name[1] else self._initial).lower(lane)
             with traced_for(host.platform):
                 return compile_lowered(lowered, quick=True)
-        with traced_for(self._target), tracing(quick=arrangement.quick):
+        # In a short job, the further kernels would take longer to compile than they save.
+        saves = lacks_tensor_cores(arrangement.devices[0]) and not arrangement.quick
+        with traced_for(self._target), saving_arithmetic(saves), tracing(quick=arrangement.quick):
             jit, function, arguments = self.program(*name, arrangement)
             if self._identity and len(arrangement.devices) == 1 and name[0] not in ("start", "leave"):
                 function = traces.cached_trace(
-                    function, arguments, repr((self._identity, name, arrangement.mode))
+                    function, arguments, repr((self._identity, name, arrangement.mode, saves))
                 )
             lowered = jit(function).lower(*arguments)
         with traced_for(self._target):
