@@ -1,6 +1,5 @@
 """The pretrained decoder, on simulated rhythms and on real ones."""
 
-import json
 import re
 import shutil
 from dataclasses import replace
@@ -14,6 +13,9 @@ import pytest
 import eegfuse
 import eegfuse_datasets
 from eegfuse import InputError
+from eegfuse.analysis.audit.findings import on_leaks
+from eegfuse.analysis.audit.leaks import find_leaks
+from eegfuse.analysis.scores import Scored
 from eegfuse.data.channels import MOTOR, mirrored, motor_places
 from eegfuse.data.recording import Corpus, Event, Recording
 from eegfuse.data.trials import Layout
@@ -21,6 +23,7 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.methods.anycap import AnyCap, caps, recipe, weights
 from eegfuse.methods.anycap.adaptation import adapted
+from eegfuse.runs.folder import Run
 from eegfuse.signal.epoching import cut_trials
 from tests.decoding_tools import launch, private_lsl, read_rows, write_fif
 
@@ -159,14 +162,20 @@ def test_real_files_of_a_seen_person_leak_as_recordings_too(real_data, tmp_path)
     data = eegfuse_datasets.load("recordings", data_dir=tmp_path, classes={"T1": "left", "T2": "right"})
     how = {"protocol": "runs", "picks": THREE, "train_trials": 0, "workdir": tmp_path / "run"}
     assert "LEAK: the weights of anycap" in str(eegfuse.evaluate(data, model="anycap", **how).notes)
-    assert json.loads((tmp_path / "run" / "results.json").read_text())["leaks"]
+    run = Run(tmp_path / "run")
+    assert run.results["leaks"]
+    assert "weights have seen" in str(on_leaks(Scored(run, "run"), find_leaks(run, data)))
 
 
 @pytest.mark.slow
 def test_the_shipped_weights_read_another_laboratorys_rhythms(real_data):
     folder = real_data / "bciiv2b-epochs"
     data = eegfuse_datasets.load(
-        "recordings", data_dir=folder, classes=["left", "right"], sessions=["2", "3"]
+        "recordings",
+        data_dir=folder,
+        classes=["left", "right"],
+        sessions=["2", "3"],
+        subjects=["1", "4", "5"],
     )
     assert eegfuse.evaluate(data, model="anycap", train_trials=0).accuracy > 0.74
 

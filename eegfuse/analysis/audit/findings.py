@@ -175,6 +175,8 @@ def on_leaks(run: Scored, leaks: Leaks) -> Finding:
         for what, pairs in kinds.items()
         if pairs
     ]  # fmt: skip
+    if unit == "trial" and run.run.results["leaks"]:
+        faults.append("The pretrained weights have seen some of the test subjects.")
     if faults:
         return Finding(SHARED, "WARNING", " ".join(faults))
     return Finding(

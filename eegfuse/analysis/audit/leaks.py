@@ -127,7 +127,7 @@ def _cue_times(corpus: Corpus, trials: Trials, window: tuple[float, float]) -> F
 
 def _overlaps(starts: Float[np.ndarray, " trials"], length: float, folds: Sequence[Fold]) -> dict[int, int]:
     found: dict[int, int] = {}
-    for fold in folds:
+    for fold in (fold for fold in folds if len(fold.train)):  # a pretrained model may have none
         seen = _seen(fold)[np.argsort(starts[_seen(fold)], kind="stable")]
         after = np.searchsorted(starts[seen], starts[fold.test])
         for neighbours in (seen[np.maximum(after - 1, 0)], seen[np.minimum(after, len(seen) - 1)]):
