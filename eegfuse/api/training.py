@@ -62,4 +62,6 @@ def _decoder_of(plan: Plan, job: Job) -> Decoder:
 def _as_source(decoder: Decoder) -> Trained:
     members = {name: _as_source(member) for name, member in decoder.named_members.items()}
     variables = {} if members or decoder.method.on_host else jax.device_get(load_model(decoder)[1])
+    if members and decoder.method.settings()["weights"] == "auto":
+        variables = decoder.variables
     return Trained(decoder.model, decoder.layout, decoder.preprocessing, decoder.aligned, variables, members)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.decoder import Decoder, FusedDecoder
 from eegfuse.decoding.inference import one_trial, unfolded
 from eegfuse.errors import InputError
-from eegfuse.methods.fused import Fusion
+from eegfuse.methods.fused import Fusion, as_variables
 from eegfuse.models.base import Model, Variables
 from eegfuse.runs import profiles, tuned
 from eegfuse.runs.folder import LaneRecord, Run
@@ -127,8 +128,13 @@ def _from_run(run: Run, subject: str | None, fold: str | None, seed: int | None)
     run = run.part_with(lane) if isinstance(run, tuned.Joined) else run
     model, method = None if run.is_own else run.settings["experiment"]["model"], run.method
     if isinstance(method, Fusion):
-        members = [_from_run(each, subject, lane.fold, lane.seed) for each in run.members.values()]
-        return FusedDecoder.of(model, method, members, run.variables(lane))
+        # A fold of the ensemble may lack some of the run's members.
+        trained = [any(x.fold == lane.fold for x in part.lanes) for part in run.members.values()]
+        parts = compress(run.members.values(), trained)
+        members = [_from_run(part, subject, lane.fold, lane.seed) for part in parts]
+        fusion = replace(method, members=tuple(compress(method.members, trained)))
+        weights = np.compress(trained, run.variables(lane)["fitted"]["weights"])
+        return FusedDecoder.of(model, fusion, members, as_variables(weights))
     layout, preprocessing = run.layout, run.preprocessing
     start = preprocessing.window[0]
     if layout.n_samples != preprocessing.n_samples:  # pooled_windows trains on pieces of a trial

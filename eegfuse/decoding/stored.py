@@ -16,6 +16,7 @@ from eegfuse.decoding.arrays import Form
 from eegfuse.decoding.inference import one_trial
 from eegfuse.errors import InputError
 from eegfuse.files import atomic_path
+from eegfuse.methods.ensemble import restored_fusion
 from eegfuse.methods.fused import Fusion, Member
 from eegfuse.methods.registry import restore
 from eegfuse.methods.stored_network import StoredNetwork, program_of, serialised
@@ -90,7 +91,7 @@ def _unpacked(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     method: Method
     if parts:
         members = (Member(name, own["model"], own["method"]) for name, own in parts.items())
-        method = Fusion.restored(members, header["method"], header["model"] or "")
+        method = restored_fusion(members, header["method"], header["model"] or "")
     elif header["model"] is None:
         method = StoredNetwork.of(header["name"], arrays["program"].tobytes(), header["method"])
     else:

@@ -87,7 +87,9 @@ def check_usable(
     )
 
 
-def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Sequence[Lane]) -> dict[str, Any]:
+def description(
+    experiment: Experiment, corpus: Corpus, data: Data, members: Sequence[str], lanes: Sequence[Lane]
+) -> dict[str, Any]:
     """The part of settings.json that follows from the identity, by way of the code."""
     trials, method = data.trials, experiment.method()
     records = [
@@ -100,7 +102,7 @@ def description(experiment: Experiment, corpus: Corpus, data: Data, lanes: Seque
     return as_json(
         {
             "named": sorted(experiment.settings),
-            **({"members": list(members)} if (members := experiment.members()) else {}),
+            **({"members": list(members)} if members else {}),
             "pretrain": experiment.pretrain,
             "source": dict(corpus.source),
             "simulated": corpus.simulated,

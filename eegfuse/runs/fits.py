@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Int
 
 from eegfuse.data.trials import Layout
-from eegfuse.methods.fused import Weights
 from eegfuse.models.base import Variables
 from eegfuse.runs.trial_sets import TrialSet
 from eegfuse.training.lanes import Lane
@@ -31,8 +30,9 @@ class Fusing(NamedTuple):
     """The fits whose probabilities a fusion's fit averages."""
 
     members: Mapping[str, "Fit"]
-    weights: Weights  # the fixed ones
-    # For weights by evidence: each member again, without the training trials that it predicts last.
+    # Before any evidence, for all members of its run. Those that this lane does not train have 0.
+    weights: Mapping[str, float]
+    # To divide their weight by evidence: members again, without the training trials that they predict last.
     held_out: Mapping[str, "Fit"]
     held_out_labels: Int[np.ndarray, " trials"]
 

@@ -21,6 +21,7 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import GIVEN, GivenFolds
 from eegfuse.evaluation.trial_cache import data_identity
 from eegfuse.files import read_json, restore_cell
+from eegfuse.methods.ensemble import restored_fusion
 from eegfuse.methods.fused import Fusion, Member
 from eegfuse.methods.own import OWN, resolve
 from eegfuse.methods.registry import restore, with_settings
@@ -194,7 +195,7 @@ class Run:
                 Member(key, None if run.is_own else run.settings["experiment"]["model"], run.method)
                 for key, run in self.members.items()
             )
-            return Fusion.restored(members, stored, name.removeprefix(OWN))
+            return restored_fusion(members, stored, name.removeprefix(OWN))
         if not self.is_own:
             return restore(name, stored)
         if self.model is None:

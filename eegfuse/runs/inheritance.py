@@ -24,7 +24,7 @@ class Trained(NamedTuple):
     layout: Layout
     preprocessing: Preprocessing
     aligned: bool | str
-    variables: Variables
+    variables: Variables  # of a fusion: its weights, if what starts from it is to take them over
     members: Mapping[str, "Trained"]
 
 

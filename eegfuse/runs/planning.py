@@ -5,6 +5,7 @@ It does all that can refuse an experiment.
 
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of
 from eegfuse.evaluation.protocols import Fold, with_selection
 from eegfuse.evaluation.trial_cache import ArrayCorpus
 from eegfuse.methods.anycap import AnyCap
+from eegfuse.methods.ensemble import DECODER, Ensemble
 from eegfuse.methods.estimator import NOT_STORED, EstimatorMethod
 from eegfuse.methods.fused import Fusion
-from eegfuse.runs import branches_from, claiming, folder, inheritance, members, resuming
+from eegfuse.runs import branches_from, claiming, folder, inheritance, lineup, members, resuming
 from eegfuse.runs.curves import Curves
 from eegfuse.runs.fits import Fit, Fusing, Start
 from eegfuse.runs.folder import MEMBERS, Run
@@ -54,6 +56,11 @@ class Plan:
     @property
     def lanes(self) -> list[Lane]:
         return [fit.lane for fit in self.fits]
+
+    @property
+    def member_names(self) -> list[str]:
+        """Those whose probabilities it fuses."""
+        return [name for name in self.members if not name.endswith(members.HELD_OUT)]
 
     def with_members(self) -> Iterator["Plan"]:
         yield self
@@ -123,19 +130,30 @@ class Planner:
         identity = folder.identity_of(experiment, corpus, pretraining_identity(source))
         if run:
             claiming.check_usable(path, identity, experiment, corpus, may_gain_seeds=may_gain_seeds)
-        parts, notes = self._members(experiment, corpus, path, source)
-        plans = {
-            name: self._plan(member, corpus, path / MEMBERS / name, origin, decoder_seed, may_gain_seeds)
-            for name, (member, origin) in parts.items()
-        }
+
+        def plan_member(name: str, member: Experiment, origin: Origin | None) -> Plan:
+            return self._plan(member, corpus, path / MEMBERS / name, origin, decoder_seed, may_gain_seeds)
+
+        final_method, experiments = experiment.final_method(), _with_held_out(experiment)
+        plans, weights, notes = dict[str, Plan](), None, list[str]()
+        if isinstance(final_method, Ensemble) and final_method.weights == "auto":
+            plans[DECODER] = plan_member(DECODER, experiments[DECODER], _origin_of(DECODER, source))
+            trials_of = partial(self._trial_sets.of, corpus=corpus)
+            chosen = lineup.lineup_of(experiment, corpus, source, plans[DECODER].fits, trials_of)
+            final_method, experiments, weights, notes = chosen
+            for text in lineup.idle_settings(experiment, chosen):
+                self.workspace.warn(text)
+        parts, not_pretrained = self._members(experiments, corpus, path, source)
+        plans = {name: plans.get(name) or plan_member(name, *part) for name, part in parts.items()}
+        notes += not_pretrained
         if plans:
             members.require_same_trials({name: plan.trials.outline.trials for name, plan in plans.items()})
         trials = next(iter(plans.values())).trials if plans else self._trial_sets.of(experiment, corpus)
         folds, lanes = _lanes(experiment, trials, decoder_seed)
         folders = {lane: path / "checkpoints" / folder.lane_folder_name(lane) for lane in lanes}
-        fits = self._fits(experiment.name, experiment.final_method(), trials, folders)
+        fits = self._fits(experiment.name, final_method, trials, folders)
         if plans:
-            fits = {lane: replace(fit, fusing=_fusing(fit, plans)) for lane, fit in fits.items()}
+            fits = {lane: replace(fit, fusing=_fusing(fit, plans, weights)) for lane, fit in fits.items()}
         elif experiment.branches_from and isinstance(source, Run):
             starts, notes = branches_from.starts(source, experiment, corpus, trials.outline, lanes)
             fits = {lane: replace(fit, start=starts[lane]) for lane, fit in fits.items()}
@@ -156,26 +174,24 @@ class Planner:
         return plan
 
     def _members(
-        self, experiment: Experiment, corpus: Corpus, path: Path, source: Origin | None
+        self, experiments: Mapping[str, Experiment], corpus: Corpus, path: Path, source: Origin | None
     ) -> tuple[dict[str, tuple[Experiment, Origin | None]], list[str]]:
         """By folder, a fusion's experiments with their sources; and a note on each that is not pretrained."""
-        parts, notes, experiments = {}, [], experiment.members()
-        for name, member in experiments.items():
-            origin = source
-            if isinstance(source, Run | inheritance.Trained):
-                origin = members.member_of(source.members, name, getattr(source, "path", "The decoder"))
-            if source and not member.method().pretrains_without_stages:
+        parts, notes = {}, dict[str, None]()
+        names = {folder_name: folder_name.removesuffix(members.HELD_OUT) for folder_name in experiments}
+        for folder_name, member in experiments.items():
+            name = names[folder_name]
+            origin = _origin_of(name, source) if member.pretrain else None
+            if origin and not member.method().pretrains_without_stages:
                 run = Run(path / MEMBERS / name) if self.workspace.on_disk else None
                 layout = self._trial_sets.of(_settled(member, corpus, origin, run), corpus).layout
                 if error := nothing_to_pretrain(member, layout):
-                    notes.append(members.NOT_PRETRAINED.format(name))
-                    if len(notes) == len(experiments) or member.train_trials == 0:
+                    notes[members.NOT_PRETRAINED.format(name)] = None
+                    if len(notes) == len(set(names.values())) or member.train_trials == 0:
                         raise error
                     member, origin = replace(member, pretrain=None), None
-            parts[name] = member, origin
-            if getattr(experiment.method(), "weights", None) == "held_out":
-                parts[name + members.HELD_OUT] = replace(member, selection=member.selection + 1), origin
-        return parts, notes
+            parts[folder_name] = member, origin
+        return parts, list(notes)
 
     def _fits(
         self, title: str, method: Method, trials: TrialSet, folders: Mapping[Lane, Path]
@@ -273,16 +289,36 @@ def _lanes(
     return [fold], {Lane.of(trials, fold.name, decoder_seed, fold.train, predicted): fold}
 
 
-def _fusing(fit: Fit, plans: Mapping[str, Plan]) -> Fusing:
+def _with_held_out(experiment: Experiment) -> dict[str, Experiment]:
+    """A fusion's experiments by folder."""
+    experiments = {}
+    for name, member in experiment.members().items():
+        experiments[name] = member
+        if getattr(experiment.method(), "weights", None) == "held_out":
+            experiments[name + members.HELD_OUT] = members.holding_out(member)
+    return experiments
+
+
+def _origin_of(member: str, source: Origin | None) -> Origin | None:
+    if isinstance(source, Run | inheritance.Trained):
+        return members.member_of(source.members, member, getattr(source, "path", "The decoder"))
+    return source
+
+
+def _fusing(fit: Fit, plans: Mapping[str, Plan], by_lane: lineup.WeightsByLane | None) -> Fusing:
     """The members' fits of the same fold and seed."""
     assert isinstance(fit.method, Fusion)
     same = {
-        name: next(part for part in plan.fits if part.lane.identity == fit.lane.identity)
+        name: part
         for name, plan in plans.items()
+        for part in plan.fits
+        if part.lane.identity == fit.lane.identity
     }
     names = [member.name for member in fit.method.members]
+    weights = [by_lane[fit.lane.identity].get(x, 0) for x in names] if by_lane else fit.method.fixed_weights
+    weight_of = dict(zip(names, map(float, weights), strict=True))
     held_out = {name: same[name + members.HELD_OUT] for name in names if name + members.HELD_OUT in same}
     rows = plans[names[0] + members.HELD_OUT].fits[held_out[names[0]]].selection if held_out else ()
     label_of = dict(zip(fit.lane.train.tolist(), fit.lane.labels.tolist(), strict=True))
     labels = np.array([label_of[row] for row in rows], int)
-    return Fusing({name: same[name] for name in names}, fit.method.fixed_weights, held_out, labels)
+    return Fusing({name: same[name] for name in names if name in same}, weight_of, held_out, labels)

@@ -71,7 +71,7 @@ def caveats(plans: Sequence[Plan], workspace: Workspace, *, as_one: bool = False
     members: dict[str, list[Plan]] = {}
     for plan in plans:
         experiment = replace(plan.experiment, only_folds=None) if as_one else plan.experiment
-        for name in experiment.members():
+        for name in plan.member_names:
             members.setdefault(name, []).append(plan.members[name])
         if plan.members:
             texts += plan.notes
@@ -88,7 +88,12 @@ def caveats(plans: Sequence[Plan], workspace: Workspace, *, as_one: bool = False
             experiment, alike[0].corpus, trials.load().trials, _sound(alike, workspace)
         )
         texts += _inherited_repeats(alike)
-    return list(dict.fromkeys([*texts, *_of_members(members, workspace, as_one)]))
+    # A member may train in only some of the folds, while its fusion has them all.
+    is_whole = not any(plan.experiment.only_folds for plan in plans)
+    texts += [
+        x for x in _of_members(members, workspace, as_one) if not (is_whole and x == results.SOME_FOLDS)
+    ]
+    return list(dict.fromkeys(texts))
 
 
 def _of_members(members: Mapping[str, Sequence[Plan]], workspace: Workspace, as_one: bool) -> Iterator[str]:

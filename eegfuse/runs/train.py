@@ -173,7 +173,7 @@ def _check(plan: Plan) -> None:
 def _claim(plan: Plan, *, trains: bool) -> None:
     _check(plan)
     experiment, data, run = plan.experiment, plan.trials.outline, Run(plan.path)
-    describe = partial(claiming.description, experiment, plan.corpus, data)
+    describe = partial(claiming.description, experiment, plan.corpus, data, plan.member_names)
     described = describe(plan.lanes)
     seeds = run.settings["experiment"]["seeds"] if run.exists else experiment.seeds
     earlier = describe([x for x in plan.lanes if x.seed < seeds]) if seeds < experiment.seeds else described

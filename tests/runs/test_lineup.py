@@ -1,0 +1,130 @@
+"""Which members `ensemble` trains, and their weights. Toy methods stand in, on simulated data."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import eegfuse
+from eegfuse.errors import InputError
+from eegfuse.evaluation.experiment import Experiment
+from eegfuse.methods import ensemble
+from eegfuse.methods.anycap import AnyCap
+from eegfuse.methods.fused import Member
+from eegfuse.methods.registry import METHODS, create
+from eegfuse.runs import results
+from eegfuse.runs.folder import Run
+from eegfuse.runs.planning import Planner
+from eegfuse.runs.train import Workspace, train
+from tests.toys import Tiny, corpus_of, recordings_of
+
+FIXED = {"eegfuse": 1 / 2, "eegnet": 1 / 6, "shallow": 1 / 6, "fbcnet": 1 / 6}
+FEW, MANY = 16, 200
+RECORDINGS = recordings_of((FEW, MANY))
+CORPUS, SMALL = corpus_of(RECORDINGS), corpus_of(RECORDINGS[:2])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def toy_ensemble(toy_methods):
+    members = (Member(name, "tiny", Tiny(random_stream=number)) for number, name in enumerate(FIXED))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(METHODS, "ensemble", replace(ensemble.ENSEMBLE, members=tuple(members)))
+        yield
+
+
+@pytest.fixture(scope="module")
+def mixed(toy_ensemble, tmp_path_factory):
+    return train(Experiment("ensemble"), CORPUS, tmp_path_factory.mktemp("mixed"), Workspace())
+
+
+def planned(corpus, source=None, **flags):
+    return Planner(Workspace(memory={})).plan(Experiment("ensemble", **flags), corpus, Path("run"), source)
+
+
+def weights_of(plan):
+    """For each lane, those of the members that it trains."""
+    return [{name: fit.fusing.weights[name] for name in fit.fusing.members} for fit in plan.fits]
+
+
+def test_the_networks_gain_weight_with_the_trials():
+    shares = map(ensemble.shares_for, range(0, 5000, 7))
+    weights = [by_member.get("eegnet", 0) / by_member["eegfuse"] for by_member in shares]
+    assert weights == sorted(weights)
+    assert weights[0] == 0 < 1 / 3 < weights[-1]
+
+
+def test_few_trials_train_no_network_and_a_setting_for_one_is_not_lost_in_silence():
+    with pytest.warns(UserWarning, match=r"eegnet\.dropout does nothing in ensemble"):
+        plan = planned(SMALL, settings={"eegnet.dropout": 0.3})
+    assert list(plan.members) == ["eegfuse"]
+    assert "weights=fixed trains them" in plan.notes[0]
+
+
+@pytest.mark.slow
+def test_each_fold_has_its_own_members_whatever_its_neighbours(mixed):
+    assert [len(run.lanes) for run in mixed.members.values()] == [2, 1, 1, 1]
+    assert results.SOME_FOLDS not in mixed.results["caveats"]
+    rows, by_member = mixed.predictions(), {name: x.predictions() for name, x in mixed.members.items()}
+    alone = eegfuse.evaluate(SMALL, model="ensemble")
+    np.testing.assert_allclose(rows.probabilities[:FEW], alone.probabilities, atol=1e-5)
+    expected = sum(FIXED[name] * part.probabilities[-MANY:] for name, part in by_member.items())
+    np.testing.assert_allclose(rows.probabilities[FEW:], expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("subject", "names"), [(1, ["eegfuse"]), (2, list(FIXED))])
+def test_a_folds_decoder_holds_its_members_and_hands_them_on(mixed, subject, names, tmp_path):
+    decoder, trials = eegfuse.load(mixed.path, subject), np.random.default_rng(0).normal(0, 10, (4, 3, 100))
+    decoder.save(tmp_path / "decoder.npz")
+    again = eegfuse.load(tmp_path / "decoder.npz")
+    assert list(again.named_members) == names
+    np.testing.assert_array_equal(again.predict_proba(trials), decoder.predict_proba(trials))
+    assert list(eegfuse.train(SMALL, model="ensemble", pretrain=again).named_members) == names
+
+
+@pytest.mark.slow
+def test_a_run_to_start_from_hands_on_its_weights_and_an_old_one_the_fixed_ones(tmp_path):
+    others = corpus_of(recordings_of((FEW,), seed=1), name="others")
+    for weights, expected in (("auto", {"eegfuse": 1}), ("fixed", FIXED)):
+        train(Experiment("ensemble", {"weights": weights}), others, tmp_path / weights, Workspace())
+        plan = planned(CORPUS, Run(tmp_path / weights), pretrain=weights)
+        assert weights_of(plan) == [pytest.approx(expected)] * 2
+
+
+def test_the_trials_of_pretraining_count():
+    assert list(weights_of(planned(CORPUS, CORPUS, pretrain="others"))[0]) == list(FIXED)
+
+
+def test_shares_or_other_weights_keep_the_four_members():
+    for settings in ({"weights": "fixed"}, {"shares": "3,1,1,1"}, {"weights": "held_out"}):
+        assert weights_of(planned(SMALL, settings=settings, align=True)) == [pytest.approx(FIXED)]
+    with pytest.raises(InputError, match="chooses the shares itself"):
+        create("ensemble", {"weights": "auto", "shares": "1,1,1,1"})
+    with pytest.raises(InputError, match="one of fixed, held_out, got"):
+        create("lda+fbcsp", {"weights": "auto"})
+
+
+def test_anycap_joins_only_aligned_trials_of_the_two_hands_from_people_new_to_it(monkeypatch):
+    assert "anycap" not in planned(SMALL).members
+    assert weights_of(planned(SMALL, align="past")) == [{"eegfuse": 0.5, "anycap": 0.5}]
+    classes = ("left", "feet")
+    plan = planned(corpus_of(recordings_of((FEW,), classes=classes), classes=classes), align=True)
+    assert list(plan.members) == ["eegfuse"]
+    assert "anycap was left out. anycap tells the left hand from the right" in plan.notes[0]
+    monkeypatch.setattr(AnyCap, "has_seen", lambda *_: ["2"])
+    assert ["anycap" in lane for lane in weights_of(planned(CORPUS, align=True))] == [True, False]
+
+
+@pytest.mark.slow
+def test_held_out_trials_take_the_weight_from_anycap_where_it_is_wrong(monkeypatch, tmp_path):
+    # The toy's louder electrode is the opposite of a motor rhythm's, and here anycap may not adapt.
+    monkeypatch.setattr(AnyCap, "fitted", lambda self, variables, *_: variables)
+    run = train(Experiment("ensemble", align=True), CORPUS, tmp_path, Workspace())
+    few, many = (
+        dict(zip(run.members, run.variables(x)["fitted"]["weights"], strict=True)) for x in run.lanes
+    )
+    assert few["anycap"] == few["eegfuse"] == 0.5
+    assert many["anycap"] < many["eegfuse"] / 3
+    assert sum(many.values()) == pytest.approx(1)
+    assert list(eegfuse.load(tmp_path, 1).named_members) == ["eegfuse", "anycap"]
