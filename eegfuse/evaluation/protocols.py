@@ -30,7 +30,8 @@ class Fold:
     test: Rows
     # Taken from the training trials to choose between settings; no stage trains or stops on them.
     selection: Rows = field(default_factory=lambda: np.zeros(0, int))
-    outer: str = ""  # if it is one of several inner folds, the name of the fold that they divide
+    # If it is one of several inner folds, the name of the fold that they divide.
+    outer: str = field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
         rows = np.concatenate([self.train, self.selection, self.test])

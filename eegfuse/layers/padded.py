@@ -19,13 +19,14 @@ PADDING = "padding"
 
 def true_taps(module: nn.Module, filters: Filters) -> Filters:
     """The other taps get no gradient, and so stay at zero."""
-    mask = module.get_variable(PADDING, "taps")
+    mask: Array | None = module.get_variable(PADDING, "taps")
     return filters if mask is None else filters * mask[:, None]
 
 
 def surplus_in(module: nn.Module, last: Callable[[], Float[Array, "*rows features"]]) -> Surplus | None:
     """For the batch norm that follows. `last` gives its input at the last sample."""
-    if (weight := module.get_variable(PADDING, "surplus")) is None:
+    weight: Array | None = module.get_variable(PADDING, "surplus")
+    if weight is None:
         return None
     return Surplus(jax.lax.collapse(last(), 0, -1).astype(jnp.float32), weight)
 

@@ -154,7 +154,7 @@ class PaddedStore:
 
 def _sizes(method: Method) -> dict[str, Any]:
     """Those that can be padded. Without JAX's present way of drawing, the first weights would differ."""
-    can_pad = method.is_built_in and jax.config.jax_threefry_partitionable
+    can_pad = method.is_built_in and jax.threefry_partitionable.value
     return {name: getattr(method, name) for name in method.padded_settings if can_pad}
 
 
