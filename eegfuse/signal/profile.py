@@ -33,6 +33,7 @@ _RHYTHMS = (4.0, 35.0)  # Hz
 # A distance between spectra is the spread of their logarithmic ratio. Ordinary ones reach 0.5.
 _TRIALS_FOR_RATE = 10
 _OTHER_RATE, _OTHER_SPECTRUM = (0.7, 0.2), 0.7
+_NEW_PERSON = 2.0  # times the typical distance of a group, at which a person that training lacked may lie
 _BETTER_FIT = 0.5  # the share of the distance that another rate may leave
 
 
@@ -80,7 +81,10 @@ class Profile:
                 f"has its rhythms at {stretch:.2g} times the frequencies of training. It was read at "
                 f"{sfreq:g} Hz, but its rate may be about {rate} Hz: if so, give --sfreq={rate}."
             )
-        elif has_enough and self._distance(spectrum, 1, _passed_bins(preprocessing)) > _OTHER_SPECTRUM:
+        elif (
+            has_enough
+            and _distance(spectrum, self._stretched[1], _passed_bins(preprocessing)) > _OTHER_SPECTRUM
+        ):
             found["spectrum"] = (
                 "has another spectrum than the training signal. Check its rate (--sfreq), and that both were "
                 "filtered alike; a --band in training leaves out what differs."
@@ -123,35 +127,49 @@ class Profile:
 
     @cached_property
     def _stretched(self) -> dict[float, Float[np.ndarray, "groups bins"]]:
-        """The logarithmic amplitudes, as they would look with each wrong rate."""
-        spectra = [row for row in _log(self.spectra) / 2 if np.isfinite(row).any()] or [_OCTAVES * np.nan]
-        return {1: np.array(spectra)} | {
-            stretch: np.array(
-                [np.interp(_OCTAVES - np.log2(stretch), _OCTAVES, row, np.nan, np.nan) for row in spectra]
-            )
+        """The logarithmic amplitudes of all groups, and those of all trials as each wrong rate shows them.
+
+        Among many people's groups and several rates, one would fit a new person by chance.
+        """
+        spectra = np.array(
+            [row for row in _log(self.spectra) / 2 if np.isfinite(row).any()] or [_OCTAVES * np.nan]
+        )
+        return {1: spectra} | {
+            stretch: np.interp(_OCTAVES - np.log2(stretch), _OCTAVES, spectra[0], np.nan, np.nan)[None]
             for stretch in _STRETCHES
         }
 
+    @cached_property
+    def _variety(self) -> float:
+        """How far a typical group's spectrum lies from that of all trials. It is large among many people."""
+        whole, *groups = self._stretched[1]
+        distances = sorted(_distance(group, whole[None]) for group in groups)
+        return distances[(len(distances) - 1) // 2] if distances else 0.0
+
     def _stretch(self, spectrum: Float[np.ndarray, " bins"], least_distance: float) -> float | None:
         """The wrong rate that explains most of the distance from the training spectra, if any does."""
-        distance = self._distance(spectrum, 1)
-        if not distance > least_distance:
+        distance = _distance(spectrum, self._stretched[1])
+        if not distance > max(least_distance, _NEW_PERSON * self._variety):
             return None
-        distances = np.array([self._distance(spectrum, stretch) for stretch in _STRETCHES])
+        distances = np.array([_distance(spectrum, self._stretched[stretch]) for stretch in _STRETCHES])
         best = int(np.nan_to_num(distances, nan=np.inf).argmin())
         return _STRETCHES[best] if distances[best] < _BETTER_FIT * distance else None
 
-    def _distance(self, spectrum: np.ndarray, stretch: float, bins: np.ndarray | bool = True) -> float:
-        """In shape, from the nearest group. NaN if they have too few frequencies in common."""
-        known = self._stretched[stretch]
-        shared = bins & np.isfinite(spectrum) & np.isfinite(known).all(axis=0)
-        if shared.sum() < _FEWEST_BINS:
-            return np.nan
-        new, known = (
-            np.maximum(side - side.max(axis=-1, keepdims=True), -_DEPTH)
-            for side in (spectrum[shared], known[:, shared])
-        )
-        return float((new - known).std(axis=1).min())
+
+def _distance(
+    spectrum: Float[np.ndarray, " bins"],
+    known: Float[np.ndarray, "groups bins"],
+    bins: np.ndarray | bool = True,
+) -> float:
+    """In shape, from the nearest of the `known`. NaN if they have too few frequencies in common."""
+    shared = bins & np.isfinite(spectrum) & np.isfinite(known).all(axis=0)
+    if shared.sum() < _FEWEST_BINS:
+        return np.nan
+    new, old = (
+        np.maximum(side - side.max(axis=-1, keepdims=True), -_DEPTH)
+        for side in (spectrum[shared], known[:, shared])
+    )
+    return float((new - old).std(axis=1).min())
 
 
 def sentences(name: str, differences: dict[str, str]) -> Iterator[str]:

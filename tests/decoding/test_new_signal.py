@@ -133,3 +133,6 @@ def test_real_sessions_and_runs_are_like_each_other(name, real_data):
         profile = Profile.of_trials(trials, np.flatnonzero(places == trained))
         for tested in np.unique(places[trials.subjects == trials.subjects[places == trained][0]]):
             assert profile.differences(trials.traits[places == tested], how) == {}, (trained, tested)
+    for person in trials.subject_names:
+        others = Profile.of_trials(trials, np.flatnonzero(trials.subjects != person))
+        assert "rate" not in others.differences(trials.traits[trials.subjects == person], how)
