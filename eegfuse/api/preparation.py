@@ -213,7 +213,8 @@ def _corpus_of(
 
     def untouched(wanted: Preprocessing) -> Trials:
         trials = cut(wanted)
-        length = trials.signal.shape[2] if options.get("window") is not None else None
+        has_end = options.get("window") is not None or wanted.window[1] != form.after_cue[1]
+        length = trials.signal.shape[2] if has_end else None
         return replace(
             trials, signal=as_given.window_of(signal, form, trials.channels, wanted.window[0], length)
         )

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any, ClassVar, NamedTuple, Self
 
 from eegfuse.data.recording import Recording
@@ -19,12 +20,15 @@ def named_members(
     parts: Iterable[tuple[str | None, Method]], taken: Iterable[str] = ()
 ) -> tuple[Member, ...]:
     """From each part's registered name and method. A repeated one gets other random numbers."""
-    members, seen = [], Counter(taken)
+    members, seen, streams = [], Counter(taken), set[tuple[str, int]]()
     for model, method in parts:
         name = model or "".join(letter if letter.isalnum() else "_" for letter in method.title)
-        repeats, seen[name.lower()] = seen[name.lower()], seen[name.lower()] + 1
+        kind = name.lower()
+        repeats, seen[kind] = seen[kind], seen[kind] + 1
         if repeats:
-            name, method = f"{name}_{repeats + 1}", method.changed({"random_stream": repeats})
+            stream = next(number for number in count(repeats) if (kind, number) not in streams)
+            name, method = f"{name}_{repeats + 1}", method.changed({"random_stream": stream})
+        streams.add((kind, method.random_stream))
         members.append(Member(name, model, method))
     return tuple(members)
 

@@ -88,11 +88,15 @@ def _with_members_settings(fusion: Composite, settings: dict[str, Any], name: st
     methods = []
     for member, own in zip(fusion.members, fusion.settings_by_member(settings), strict=True):
         try:
-            methods.append(with_settings(member.method, own, member.name))
+            method = with_settings(member.method, own, member.name)
         except InputError as error:
             raise InputError(
                 f"In the member {member.name}: {error} A setting for one member is written MEMBER.SETTING."
             ) from error
+        if "random_stream" in own and f"{member.name}.random_stream" not in settings:
+            # One number for all would make twins of repeated members.
+            method = method.changed({"random_stream": method.random_stream + member.method.random_stream})
+        methods.append(method)
     own = {key: converted(key, settings[key], types[key]) for key in fusion.own_settings if key in settings}
     return fusion.with_methods(methods).changed(own)
 

@@ -161,6 +161,7 @@ def group_key(fit: Fit) -> Hashable:
         sharing.family(fit.method),
         fit.method.random_stream,
         fit.computes,
+        fit.method.on_host and repr(fit.method.static().settings()),  # to scikit-learn, 1 is not 1.0
         outline.layout,
         outline.inputs.shape,
     )

@@ -163,9 +163,10 @@ def train(tasks: Mapping[Path, Task], plans: Mapping[Path, Plan], workspace: Wor
                 scoring.scores(plan, workspace)  # raises, and says why the lanes failed
         except InputError as error:
             errors[path] = error
-    for path, error in errors.items():
-        workspace.say(f"Failed: {tasks[path].title}: {reason_of(error)}")
-    return {path: reason_of(error) for path, error in errors.items()}
+    failures = {path: reason_of(error) for path, error in errors.items()}
+    for path, reason in failures.items():
+        workspace.say(f"Failed: {tasks[path].title}: {reason}")
+    return failures
 
 
 def planned_searches(

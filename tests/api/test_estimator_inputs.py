@@ -1,15 +1,23 @@
 """An estimator gets the same trials wherever it is used, and a study notices edits to its code."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import eegfuse
+from eegfuse.api.preparation import EvaluationOptions, job_of
+from eegfuse.runs.executor import Executor
+from eegfuse.runs.planning import Planner
 from eegfuse.runs.workspace import Workspace
 from eegfuse.studies import work
 from eegfuse.studies.file import read_study
+from eegfuse.training.runtime.estimators import FITTED
 from tests.toys import CHANNELS, write_recordings
 
 LABELS = np.arange(60) % 2
@@ -78,3 +86,28 @@ def test_a_study_trains_edited_code_anew_and_keeps_the_earlier_folder(tmp_path):
     assert accuracy() < 0.85 * before
     edit([0, 2])
     assert accuracy(train=False) == before
+
+
+def test_the_setting_window_end_cuts_an_array_as_the_window_does():
+    lengths = set()
+
+    def measured(trials):
+        lengths.add(trials.shape[2])
+        return log_power(trials)
+
+    model = make_pipeline(FunctionTransformer(measured), LinearDiscriminantAnalysis())
+    eegfuse.sweep(TRIALS, LABELS, model=model, space={"window_end": [0.4, 0.8]}, **FORM)
+    assert lengths == {40, 80}
+
+
+def test_one_feature_and_all_features_are_two_fits_though_1_equals_1_point_0():
+    model = make_pipeline(FunctionTransformer(log_power), RandomForestClassifier(3))
+    job = job_of(TRIALS, LABELS, {"model": model, "folds": 2, **FORM}, EvaluationOptions)
+    name, planner = "randomforestclassifier__max_features", Planner(job.workspace)
+    fits = [
+        next(iter(planner.plan(replace(job.experiment, settings={name: x}), job.corpus, Path(str(x))).fits))
+        for x in (1, 1.0)
+    ]
+    Executor(job.workspace).execute(fits)
+    forests = [job.workspace.variables(fit)[FITTED].estimator[-1] for fit in fits]
+    assert [forest.estimators_[0].max_features_ for forest in forests] == [1, 3]

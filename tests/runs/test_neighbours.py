@@ -3,20 +3,25 @@
 import json
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
+import flax.linen as nn
 import numpy as np
 import pytest
 
 import eegfuse
 import eegfuse_datasets
+from eegfuse.data.trials import Layout
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.own import resolve
+from eegfuse.methods.registry import create
 from eegfuse.runs import checkpoints, executor, ranking
 from eegfuse.runs.folder import Run, file_name
+from eegfuse.runs.planning import Planner
 from eegfuse.runs.sweep import sweep
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime.placement import Execution
-from tests.toys import write_recordings
+from tests.toys import Tiny, write_recordings
 
 pytestmark = pytest.mark.usefixtures("toy_methods")
 
@@ -52,6 +57,14 @@ SETTINGS = {
 }
 PRETRAININGS = ("pooled", None, "others", "run")
 N_JOBS = 12
+
+
+class Branch(nn.Module):
+    n_classes: int
+
+    @nn.compact
+    def __call__(self, signal, train=False):
+        return nn.Dense(self.n_classes, name="classifier")(signal.var(axis=2)), {"features": signal[..., 0]}
 
 
 @pytest.fixture(scope="module")
@@ -166,3 +179,36 @@ def test_other_filters_are_lanes_of_one_call_and_equal_fits_are_trained_once(fol
     calls.clear()
     eegfuse.sweep(corpus, model="tiny", window=(0, 1), pretrain="pooled", space={"fine_tuning": [0.2, 0.5]})
     assert [lanes for _, lanes in calls[:3]] == [1, 3, 3]
+
+
+@pytest.mark.parametrize("repair", [False, True])
+def test_the_decoder_is_fitted_as_the_model_that_will_predict(repair):
+    layout, method = Layout(("C3", "Cz", "C4"), 80.0, 160, ("left", "right")), create("eegfuse")
+    method = method.changed({"repair": repair})
+    assert method.static().model(layout) == method.model(layout)
+
+
+def test_repeated_members_keep_apart_whatever_random_stream_is_set():
+    def streams(model, **settings):
+        return [x.random_stream for x in Experiment(resolve(model), settings).method().member_methods()]
+
+    assert streams("tiny+tiny") == streams("tiny+tiny", random_stream=0) == [0, 1]
+    assert streams("tiny+tiny", random_stream="5") == [5, 6]
+    assert streams("tiny+tiny", **{"random_stream": 5, "tiny_2.random_stream": 9}) == [5, 9]
+    assert streams([Tiny(random_stream=number) for number in (1, 2, 3)]) == [1, 2, 3]
+
+
+@pytest.mark.slow
+def test_fusions_of_one_name_start_from_their_own_given_variables(corpus):
+    def fusion(bias):
+        layer = {"kernel": np.zeros((3, 2), np.float32), "bias": np.array([bias, 0], np.float32)}
+        given = {"variables": {"params": {"classifier": layer}}, "learning_rate": 1e-30, "epochs": 1}
+        branch = eegfuse.FlaxMethod(module=Branch, **given)
+        return Experiment(eegfuse.FeatureFusion([branch], **{"head.epochs": 1}), window=(0.0, 1.0))
+
+    workspace = Workspace(memory={})
+    planner = Planner(workspace)
+    fits = [next(iter(planner.plan(fusion(bias), corpus, Path(str(bias))).fits)) for bias in (3, -3)]
+    executor.Executor(workspace).execute(fits)
+    named = [workspace.outcome(fit).branches["Branch"].argmax(axis=1) for fit in fits]
+    assert [set(classes) for classes in named] == [{0}, {1}]

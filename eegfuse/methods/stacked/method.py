@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -104,6 +104,10 @@ class EEGFuse(Method):
 
     def stages(self, layout: Layout) -> tuple[Stage, ...]:
         return ()
+
+    def static(self) -> Self:
+        """`repair` stays, since it also decides whether the model does without a zeroed electrode."""
+        return replace(super().static(), repair=self.repair)
 
     def unused_settings(self, layout: Layout) -> dict[str, str]:
         unused = {} if self.slow_rate else dict.fromkeys(("slow_band", "onset"), "slow_rate is 0")

@@ -183,7 +183,8 @@ def train_into(
     store = padding or store
 
     def starting_variables(lane: Lane) -> Variables:
-        variables = method.with_given(programs.initialise(lane_inputs(lane, method, programs.sizes.train)))
+        drawn = programs.initialise(lane_inputs(lane, method, programs.sizes.train))
+        variables = method_of[lane].with_given(drawn)
         variables = padding.nested(lane).first_variables(variables) if padding else variables
         return pretrained(lane, variables) if pretrained else variables
 
@@ -205,7 +206,7 @@ def train_into(
             trials: Any = (
                 _Chosen(inputs, lane.train) if method.calibrates_trial_by_trial else inputs[lane.train]
             )
-            fitted = method.fitted(variables, trials, lane.labels, lane.groups, layout)
+            fitted = method_of[lane].fitted(variables, trials, lane.labels, lane.groups, layout)
         variables = jax.tree.map(_like, variables, fitted)
         return Snapshot(variables, seconds=time.monotonic() - began)
 
