@@ -5,9 +5,10 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from eegfuse.layers._fast.lowering import fusion_barrier, platform
+from eegfuse.layers._fast.lowering import fusion_barrier, map_in_cache, platform
 from eegfuse.layers._fast.small_heads import LARGEST_HEAD, MOST_TOKENS, attend_by_terms
 from eegfuse.layers.dropout import Dropout
 
@@ -37,12 +38,22 @@ def gelu(x: Array) -> Array:
 def attend(query: Heads, key: Heads, value: Heads, drop: Dropout, lowering: str) -> Tokens:
     """Scaled dot-product attention with dropout on its weights. The heads' results are put side by side."""
     heads, size, time, batch = query.shape
-    query, (kept, keep) = query * size**-0.5, drop.mask((time, time, heads * batch))
+    query = query * size**-0.5
     if lowering == "auto" and platform() == "cpu" and size <= LARGEST_HEAD and time <= MOST_TOKENS:
-        parts = (fusion_barrier(part.astype(jnp.float32).swapaxes(0, 2)) for part in (query, key, value))
-        attended = attend_by_terms(*(fusion_barrier(part.reshape(time, size, -1)) for part in parts), kept)
-        attended = fusion_barrier(attended.reshape(time, size, heads, batch)).swapaxes(0, 2)
+        kept_at, keep = drop.mask_by_position()
+        places = np.arange(time, dtype=np.uint32)[:, None] * np.uint32(heads * batch)
+
+        def attend_by_one(head: tuple[Array, ...]) -> Array:
+            *vectors, number = head
+            trials = number * batch + np.arange(batch, dtype=np.uint32)
+            kept = kept_at(trials, places, places[:, None] * np.uint32(time))
+            return fusion_barrier(attend_by_terms(*map(fusion_barrier, vectors), kept))
+
+        parts = (fusion_barrier(part.astype(jnp.float32).swapaxes(1, 2)) for part in (query, key, value))
+        attended = map_in_cache(attend_by_one, (*parts, jnp.arange(heads, dtype=jnp.uint32)))
+        attended = fusion_barrier(attended).swapaxes(1, 2)
     else:
+        kept, keep = drop.mask((time, time, heads * batch))
         scores = jnp.einsum("hdqb,hdkb->hbqk", query, key, preferred_element_type=jnp.float32)
         weights = jnp.where(jnp.moveaxis(kept, 2, 0).reshape(scores.shape), nn.softmax(scores), 0)
         attended = jnp.einsum("hbqk,hdkb->hdqb", weights.astype(value.dtype), value)

@@ -1,6 +1,8 @@
 """Dropout with masks that cost a few integer operations an element."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -40,12 +42,22 @@ class Dropout:
 
     def mask(self, shape: tuple[int, ...], rate: Rate | None = None) -> tuple[Bool[Array, "..."], Rate]:
         """Which elements to keep and the chance of that, for a layer that applies its dropout itself."""
-        if self._key is None:
-            return jnp.ones(shape, bool), 1.0
-        self._calls += 1
+        kept_at, keep = self.mask_by_position(rate)
+        strides = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        terms = [jax.lax.broadcasted_iota(jnp.uint32, shape, axis) * n for axis, n in enumerate(strides)]
+        return kept_at(*terms), keep
+
+    def mask_by_position(self, rate: Rate | None = None) -> tuple[Callable[..., Array], Rate]:
+        """As `mask`, to be computed piece by piece. The function takes terms that add up to flat indices."""
+        if (key := self._key) is None:
+            return lambda *terms: jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, terms)), bool), 1.0
+        call = self._calls = self._calls + 1
         keep = 1.0 - jnp.asarray(self._rate if rate is None else rate, jnp.float32)
-        draws = (_bits(self._key, self._calls, shape) >> 8).astype(jnp.int32)
-        return draws < (keep * 2**24).astype(jnp.int32), keep
+
+        def kept_at(*terms: Array) -> Array:
+            return (_bits(key, call, terms) >> 8).astype(jnp.int32) < (keep * 2**24).astype(jnp.int32)
+
+        return kept_at, keep
 
 
 def linked_rate(dropout: Rate, published: tuple[float, float]) -> Rate:
@@ -57,12 +69,10 @@ def linked_rate(dropout: Rate, published: tuple[float, float]) -> Rate:
     return jnp.where(rate <= first, rate * (second / first), 1 - (1 - rate) * ((1 - second) / (1 - first)))
 
 
-def _bits(key: UInt32[Array, " words"], call: int, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+def _bits(key: UInt32[Array, " words"], call: int, terms: tuple[Any, ...]) -> UInt32[Array, "..."]:
     """MurmurHash3's finaliser over a counter, with one key word mixed in before each multiplication."""
     salt = jnp.uint32(call * _GOLDEN_RATIO % 2**32)
-    bits = key[0] + salt
-    for axis in range(len(shape)):
-        bits += jax.lax.broadcasted_iota(jnp.uint32, shape, axis) * math.prod(shape[axis + 1 :])
+    bits = sum(terms, key[0] + salt)
     bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13) ^ (key[-1] - salt)) * jnp.uint32(0xC2B2AE35)
     return (bits ^ (bits >> 16)) * jnp.uint32(_GOLDEN_RATIO)

@@ -1,6 +1,6 @@
 """Attention with very small heads, for a CPU, whose matrix products are slow when one side is that short.
 
-Every head of every trial has a place on the last axis. Each sum is written out term by term, which XLA turns
+It takes one head, with the trials on the last axis. Each sum is written out term by term, which XLA turns
 into one vectorised loop.
 """
 
@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from eegfuse.layers._fast.lowering import fusion_barrier
 
-Vectors = Float[Array, "time size heads"]
-Pairs = Float[Array, "time time heads"]  # queries by keys
-Kept = Bool[Array, "time time heads"]
+Vectors = Float[Array, "time size batch"]
+Pairs = Float[Array, "time time batch"]  # queries by keys
+Kept = Bool[Array, "time time batch"]
 
 LARGEST_HEAD, MOST_TOKENS = 8, 100  # beyond these, the sums take too long to compile
 
