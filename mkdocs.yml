@@ -18,7 +18,6 @@ nav:
       - getting-started.md
       - tutorials/first-run.md
       - tutorials/own-recording.md
-      - tutorials/own-model.md
       - tutorials/study.md
       - examples.md
   - Guide:

@@ -40,16 +40,16 @@ TUTORIALS = {
         {"--report": "--report --eeg_channels=C3,Cz,C4", "--workdir=runs/me": "--noreport"},
         r"\nmean +\d+ +([\d.]+)%",
     ),
-    "own-model": (
-        {
-            "1-14 --folds=7 --channels=motor": "6-7 --channels=C3,Cz,C4",
-            "0.001,0.01,0.1 --set sources=2,8": "0.001,0.1",
-        },
-        r"([\d.]+)%. Report this one",
-    ),
     "study": (
-        {'"1-14"': '"6-7"', "folds = 7": "folds = 2", '"motor"': '"C3,Cz,C4"', "[6, 15, 45]": "[15, 45]"},
-        r"\neegfuse\D+([\d.]+)",
+        {
+            "1-14 --folds=7 --channels=motor": "6-7 --folds=2 --channels=C3,Cz,C4",
+            "--points=6": "--points=2",
+            '"1-14"': '"6-7"',
+            "folds = 7": "folds = 2",
+            '"motor"': '"C3,Cz,C4"',
+            "points = 6": "points = 2",
+        },
+        r"\nBandPower\D+([\d.]+)",
     ),
 }
 
