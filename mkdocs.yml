@@ -25,6 +25,7 @@ nav:
       - models.md
       - methods.md
       - decoder.md
+      - anycap.md
       - fusion.md
       - own-methods.md
       - sweeps.md
