@@ -24,6 +24,7 @@ class Start(NamedTuple):
     layout: Layout  # of its trials, with the names that its electrodes and classes have in the new ones
     # The stages that it has trained, which the fit then skips. None for a pretraining, which all follow.
     leading: Leading | None = None
+    seen_subjects: tuple[str, ...] = ()  # of the new trials, those that a saved run's lane was trained on
 
 
 class Fusing(NamedTuple):

@@ -77,16 +77,24 @@ def with_filters_of(source: Run, experiment: Experiment, run: Run | None) -> Exp
 
     `run` is its folder. One that was begun with other filters keeps them.
     """
-    if run and run.exists and run.preprocessing.bands != source.preprocessing.bands:
-        return experiment
-    stored, now = source.settings["method"], experiment.method().settings()
-    theirs = {name: stored[name] for name in _FILTERS if stored.get(name, now[name]) != now[name]}
-    band = source.settings["experiment"]["band"]
-    return replace(
-        experiment,
-        settings=theirs | dict(experiment.settings),
-        band=experiment.band or (band and tuple(band)),
-    )
+    method, stored = experiment.method(), source.settings["method"]
+    now, named = method.settings(), set(experiment.settings)
+    if not isinstance(experiment.model, str):
+        usual = method.default_settings()
+        named |= {name for name, value in now.items() if value != usual.get(name, value)}
+    theirs = {
+        name: stored[name]
+        for name, value in now.items()
+        if (bare := name.rpartition(".")[2]) in _FILTERS  # a branch's has its name in front
+        and not {name, bare} & named
+        and stored.get(name, value) != value
+    }
+    band = experiment.band or source.settings["experiment"]["band"]
+    if run and run.exists:
+        begun_with = {name: run.settings["method"].get(name) for name in theirs}
+        if begun_with != theirs or run.settings["experiment"]["band"] != (band and list(band)):
+            return experiment
+    return replace(experiment, settings=theirs | dict(experiment.settings), band=band and tuple(band))
 
 
 def _meaning(name: str) -> frozenset[str]:

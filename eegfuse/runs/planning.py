@@ -121,7 +121,9 @@ class Planner:
         source: Origin | None,
         decoder_seed: int | None,
         may_gain_seeds: bool,
+        whole: Experiment | None = None,
     ) -> Plan:
+        """`whole` is the fusion that the experiment is a member of."""
         run = Run(path) if self.workspace.on_disk else None
         if run:
             corpus = resuming.data_as_begun(corpus, run)
@@ -132,7 +134,9 @@ class Planner:
             claiming.check_usable(path, identity, experiment, corpus, may_gain_seeds=may_gain_seeds)
 
         def plan_member(name: str, member: Experiment, origin: Origin | None) -> Plan:
-            return self._plan(member, corpus, path / MEMBERS / name, origin, decoder_seed, may_gain_seeds)
+            return self._plan(
+                member, corpus, path / MEMBERS / name, origin, decoder_seed, may_gain_seeds, experiment
+            )
 
         final_method, experiments = experiment.final_method(), _with_held_out(experiment)
         plans, weights, notes = dict[str, Plan](), None, list[str]()
@@ -169,7 +173,7 @@ class Planner:
         by_fit = {fits[lane]: fold for lane, fold in lanes.items()}
         plan = Plan(path, experiment, corpus, identity, trials, folds, by_fit, notes, plans, may_gain_seeds)
         if not plans:
-            self._check_method(plan, run)
+            self._check_method(plan, run, whole)
             self._describe(plan)
         return plan
 
@@ -205,8 +209,8 @@ class Planner:
             with self.workspace.clock.phase("compiling"):
                 if trained and not (method.on_host or isinstance(method, Fusion)):
                     programs_of(method, layout, inputs, trained)
-                computes = method.computes(layout, inputs.shape[1:]), method.settings().get("variables")
-                self._traced[key] = method, str(computes)
+                digests = method.computes(layout, inputs.shape[1:]), method.settings().get("variables")
+                self._traced[key] = method, str(digests)
         computes = self._traced[key][1]
         traced = method.traced_settings()
         return {
@@ -214,7 +218,7 @@ class Planner:
             for lane, path in folders.items()
         }
 
-    def _check_method(self, plan: Plan, run: Run | None) -> None:
+    def _check_method(self, plan: Plan, run: Run | None, whole: Experiment | None) -> None:
         """A new run must have no idle setting, and a begun one must have the code that it was begun with."""
         experiment, method = plan.experiment, plan.experiment.method()
         with self.workspace.clock.phase("compiling"):
@@ -222,6 +226,10 @@ class Planner:
                 if claiming.is_begun(plan.path) and not isinstance(experiment.model, str):
                     run.require_same_model(method, plan.trials.layout)
                 return
+            if whole and not any(name.endswith("random_stream") for name in whole.settings):
+                # The fusion sets it for a repeated member.
+                named = {name: x for name, x in experiment.settings.items() if name != "random_stream"}
+                experiment = replace(experiment, settings=named)
             # The check traces the model, and its answer is the same for any value of a traced setting.
             usual, traced = method.default_settings(), method.traced_settings()
             settings = method.settings() | {name: value != usual[name] for name, value in traced.items()}

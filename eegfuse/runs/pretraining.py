@@ -20,7 +20,7 @@ from eegfuse.provenance import digest
 from eegfuse.runs import inheritance
 from eegfuse.runs.checkpoints import load_variables
 from eegfuse.runs.fits import Fit, Start
-from eegfuse.runs.folder import Run, lane_folder_name
+from eegfuse.runs.folder import LaneRecord, Run, as_json, lane_folder_name
 from eegfuse.runs.inheritance import Trained
 from eegfuse.runs.pooling import pooled_lane, pools
 from eegfuse.runs.trial_sets import TrialSet, TrialSets
@@ -30,6 +30,11 @@ from eegfuse.training.method import Method
 Origin = Corpus | Run | Trained
 Barred = Callable[[Lane], frozenset[str]]  # the source's subjects that a lane is tested on
 MakeFits = Callable[[str, Method, TrialSet, Mapping[Lane, Path]], dict[Lane, Fit]]
+
+NOT_COMPARED = (
+    "A saved run holds no trials, so it could not be checked whether the pretraining had copies of these "
+    "test trials under other names."
+)
 
 
 class Starts(NamedTuple):
@@ -76,9 +81,9 @@ class Pretraining:
         barred = (
             _barred_subjects(source, self.corpus, self._data) if is_tested else lambda _: frozenset[str]()
         )
-        return (
-            self._from_run(source, barred) if isinstance(source, Run) else self._from_corpus(source, barred)
-        )
+        if isinstance(source, Run):
+            return self._from_run(source, barred, is_tested=is_tested)
+        return self._from_corpus(source, barred)
 
     @property
     def _data(self) -> Data:
@@ -99,7 +104,7 @@ class Pretraining:
         notes = inheritance.on_signal(source.preprocessing, source.aligned, self._data, experiment)
         return self._matched("the decoder", source.layout, dict.fromkeys(self.lanes, source.variables), notes)
 
-    def _from_run(self, run: Run, barred: Barred) -> Starts:
+    def _from_run(self, run: Run, barred: Barred, *, is_tested: bool) -> Starts:
         experiment, layout = self.experiment, self.trials.layout
         is_own = run.is_own and not isinstance(experiment.model, str)
         if not (run.results["model"] == experiment.name or is_own) or run.layout.sfreq != layout.sfreq:
@@ -108,7 +113,8 @@ class Pretraining:
                 f"{experiment.name} at {layout.sfreq:g} Hz. Use the same --model and --set resample."
             )
         _shared_channels(inheritance.renamed(run.layout, layout).channels, layout)
-        folders = self._saved_lanes(run, barred)
+        records = self._saved_lanes(run, barred)
+        folders = {lane: run.path / "checkpoints" / record.folder for lane, record in records.items()}
         notes = inheritance.on_signal(
             run.preprocessing, run.settings["experiment"]["align"], self._data, experiment
         )
@@ -123,9 +129,14 @@ class Pretraining:
         )  # raises if they do not fit
         if self._is_tested_as_it_is and jax.tree.map(np.shape, saved) != jax.tree.map(np.shape, blank):
             raise InputError(f"--train_trials=0 needs the same settings as {run.path}.")
+        if self.corpus.checksums and run.settings["data"] == as_json(data_identity(self.corpus)):
+            for lane, start in starts.by_lane.items():
+                starts.by_lane[lane] = start._replace(seen_subjects=tuple(records[lane].train_subjects))
+        elif is_tested:
+            starts.notes.append(NOT_COMPARED)
         return starts
 
-    def _saved_lanes(self, run: Run, barred: Barred) -> dict[Lane, Path]:
+    def _saved_lanes(self, run: Run, barred: Barred) -> dict[Lane, LaneRecord]:
         """For each lane, one of the run's that never saw its test subjects; of the same seed if possible."""
         sound = [record for record in run.lanes if run.outcome(record).failure is None]
         chosen = {}
@@ -136,8 +147,9 @@ class Pretraining:
                     f"Every model in {run.path} was trained on a test subject of fold {lane.fold}. Pretrain "
                     f"on other subjects, or use --pretrain=others.{self._on_unnamed_subjects}"
                 )
-            best = max(allowed, key=lambda record: (len(record.train_subjects), record.seed == lane.seed))
-            chosen[lane] = run.path / "checkpoints" / best.folder
+            chosen[lane] = max(
+                allowed, key=lambda record: (len(record.train_subjects), record.seed == lane.seed)
+            )
         return chosen
 
     def _from_corpus(self, source: Corpus, barred: Barred) -> Starts:

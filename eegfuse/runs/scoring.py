@@ -128,13 +128,11 @@ def _inherited_repeats(plans: Sequence[Plan]) -> Iterator[str]:
     """Test trials that repeat one which their lane was pretrained on. The plans share their trials."""
     by_source: dict[TrialSet, dict[str, tuple[Fold, np.ndarray]]] = {}
     for fit, fold in (item for plan in plans for item in plan.fits.items()):
-        earlier = fit.earlier
-        while earlier:
-            by_source.setdefault(earlier.trials, {})[f"{earlier.title} {fold.name}"] = (
-                fold,
-                earlier.lane.train,
-            )
-            earlier = earlier.earlier
+        if fit.start and fit.start.seen_subjects:
+            rows = np.flatnonzero(np.isin(fit.trials.outline.trials.subjects, fit.start.seen_subjects))
+            by_source.setdefault(fit.trials, {})[fold.name] = fold, rows
+        elif earlier := fit.earlier:
+            by_source.setdefault(earlier.trials, {})[fold.name] = fold, earlier.lane.train
     for source, pairs in by_source.items():
         ours, theirs = plans[0].trials.load().trials, source.load().trials
         if source is plans[0].trials:

@@ -1,6 +1,8 @@
 """What a lane inherits is matched to its trials, and checked like them."""
 
+import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,9 +12,12 @@ from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment, prepare_data
 from eegfuse.runs.folder import Run
-from eegfuse.runs.inheritance import renamed
+from eegfuse.runs.inheritance import renamed, with_filters_of
+from eegfuse.runs.planning import Planner
+from eegfuse.runs.pretraining import NOT_COMPARED
+from eegfuse.runs.workspace import Workspace
 from eegfuse.training.lanes import Lane
-from tests.toys import CHANNELS, SFREQ, corpus_of, recording, recordings_of
+from tests.toys import CHANNELS, SFREQ, Tiny, corpus_of, recording, recordings_of
 
 pytestmark = pytest.mark.usefixtures("toy_methods")
 
@@ -75,8 +80,29 @@ def test_a_model_is_tested_as_it_is_in_the_band_that_it_learnt(tmp_path):
         tested = eegfuse.evaluate(CORPUS, workdir=tmp_path / "b", **options)
         np.testing.assert_allclose(tested.probabilities, source.probabilities, atol=2e-6)
     assert Run(tmp_path / "b").preprocessing == Run(tmp_path / "a").preprocessing
+    for _ in range(2):  # a filter of its own beside the inherited band
+        eegfuse.evaluate(CORPUS, workdir=tmp_path / "c", settings={"lowpass": 28}, **options)
+    assert Run(tmp_path / "c").preprocessing.bands == ((20, 30), (0.5, 28))
     other = eegfuse.evaluate(CORPUS, band=(2, 8), **options)
     assert any("20-30 Hz there and 2-8 Hz here" in note for note in other.notes)
+
+
+def stored(method, band=None):
+    settings = {"method": method.settings(), "experiment": {"band": band}}
+    return SimpleNamespace(settings=settings, exists=True)
+
+
+def test_branches_inherit_their_filters_and_a_method_keeps_those_that_it_was_given():
+    def inherited(source, model, run=None, **settings):
+        experiment = Experiment(model, settings, pretrain="run", train_trials=0)
+        return with_filters_of(stored(source), experiment, run).method()
+
+    fusion = eegfuse.FeatureFusion(["tiny"])
+    source = fusion.changed({"tiny.notch": 25.0, "tiny.lowpass": 20.0})
+    branch = inherited(source, fusion, lowpass=30).members[0].method
+    assert (branch.notch, branch.lowpass) == (25, 30)
+    assert inherited(Tiny(notch=25.0), Tiny(lowpass=20.0)) == Tiny(notch=25.0, lowpass=20.0)
+    assert inherited(Tiny(notch=25.0), "tiny", run=stored(Tiny())) == Tiny()  # as release 0.3 began it
 
 
 def test_two_peoples_arrays_without_subjects_are_told_the_keyword(tmp_path):
@@ -100,6 +126,31 @@ def test_test_trials_that_come_through_pretraining_are_a_leak(pretrain):
     (note,) = leaks(RECORDINGS[1])
     assert "subject 1, session 2" in note and "subject 4, session 1" in note
     assert not leaks(recording(4, 1, 16))
+
+
+def test_a_saved_run_is_checked_for_copies_if_it_has_this_data_and_else_the_score_says_so(tmp_path):
+    def notes(corpus, source):
+        return eegfuse.evaluate(corpus, model="tiny", pretrain=tmp_path / source, epochs=1).notes
+
+    for name, extra in {"copied": RECORDINGS[1], "sound": recording(4, 1, 16)}.items():
+        added = [replace(extra, subject="4", session="1"), recording(4, 2, 16)]
+        corpus = corpus_of(RECORDINGS + added, name, checksums={"all": name})
+        eegfuse.evaluate(corpus, model="tiny", protocol="cross_subject", epochs=1, workdir=tmp_path / name)
+        found = notes(corpus, name)
+        assert any(note.startswith("LEAK") for note in found) == (name == "copied")
+        assert NOT_COMPARED not in found
+    assert NOT_COMPARED in notes(corpus, "copied")
+
+
+def test_a_repeated_member_is_warned_of_its_random_stream_only_if_the_user_set_it(tmp_path):
+    def plan(**settings):
+        Planner(Workspace(memory={})).plan(Experiment("fbcsp+fbcsp", settings), CORPUS, tmp_path)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plan()
+    with pytest.warns(UserWarning, match="random_stream does nothing"):
+        plan(**{"fbcsp_2.random_stream": 4})
 
 
 def test_a_pool_that_diverges_fails_its_own_point_only():
