@@ -67,7 +67,7 @@ class ReadyDecoder(Decoder):
 
 def ready_decoder() -> ReadyDecoder:
     widest = _decoder(AnyCap(), MOTOR, (0.0, _SECONDS), False, True)
-    return ReadyDecoder(**widest.__getstate__() | {"notes": ()})
+    return ReadyDecoder(**replace(widest, notes=()).__getstate__())
 
 
 def _decoder(

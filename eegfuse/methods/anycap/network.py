@@ -9,6 +9,7 @@ Stored models depend on the constants here. To change one, add a setting with a 
 
 from collections.abc import Mapping
 from itertools import pairwise
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -82,7 +83,7 @@ def spatial_filters(member: Member, present: Presence) -> Float[Array, "*batch 2
 def log_powers(
     member: Member, filters: Float[Array, "*batch 2 filters channels"], spectra: Spectra, emphasis: np.ndarray
 ) -> Powers:
-    centres = np.linspace(*np.log(FREQUENCIES[[0, -1]]), N_HUMPS)[:, None]
+    centres = np.linspace(np.log(FREQUENCIES[0]), np.log(FREQUENCIES[-1]), N_HUMPS)[:, None]
     humps = np.exp(-0.5 * ((np.log(FREQUENCIES) - centres) / _HUMP_WIDTH) ** 2).astype(np.float32)
     gains = jax.nn.softmax(member["spectral"]) @ humps
     gains /= gains.sum(axis=1, keepdims=True)
@@ -123,7 +124,7 @@ class Network(Model):
         self.require_samples(signal.shape[-1])
         # Stored arrays may have other sizes.
         blank = {name: np.zeros(shape, np.float32) for name, shape in shapes_of(N_MEMBERS, N_FILTERS).items()}
-        members = self.variable("fitted", "pretrained", lambda: blank).value
+        members: Any = self.variable("fitted", "pretrained", lambda: blank).value
         present = jnp.asarray(np.isin(np.arange(len(MOTOR)), self.slots), jnp.float32)
         emphasis = emphasis_of(signal.shape[2], self.sfreq)
 
