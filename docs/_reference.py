@@ -57,7 +57,7 @@ def commands_page(names: Iterable[str]) -> str:
         description, *topics = _TOPIC.split(printed)
         parts += [f"## {name}", *map(_paragraph, description.split("\n\n"))]
         for topic, listing in zip(topics[::2], topics[1::2], strict=True):
-            flags = tuple((f"`{flag}`", _flag_meaning(text)) for flag, text in _FLAG.findall(listing))
+            flags = tuple((_unbroken(flag), _flag_meaning(text)) for flag, text in _FLAG.findall(listing))
             if (owner := first_with.setdefault(flags, name)) == name:
                 parts += [f"**{topic}**", _table(("Flag", "Meaning"), flags)]
             else:
@@ -68,6 +68,10 @@ def commands_page(names: Iterable[str]) -> str:
 def _paragraph(text: str) -> str:
     is_example = text.startswith(("  ", "eegfuse "))
     return f"```text\n{textwrap.dedent(text)}\n```" if is_example else _escaped(text)
+
+
+def _unbroken(code: str) -> str:
+    return f'<code style="white-space: nowrap">{code}</code>'
 
 
 def _flag_meaning(text: str) -> str:
@@ -142,7 +146,8 @@ def _field_meanings(method_class: type) -> dict[str, str]:
         if not isinstance(field, ast.AnnAssign):
             continue
         above, comment = lines[field.lineno - 2].strip(), lines[field.end_lineno - 1].partition("  # ")[2]
-        comment = comment or (above.removeprefix("# ") if above.startswith("# ") else "")
+        if not comment or comment.startswith(("type:", "noqa")):
+            comment = above.removeprefix("# ") if above.startswith("# ") else ""
         if not comment and isinstance(field.value, ast.Attribute):
             network = sys.modules[method_class.__module__]
             for name in ast.unparse(field.value.value).split("."):

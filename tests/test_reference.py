@@ -30,5 +30,5 @@ def test_a_method_lists_its_own_settings_and_the_common_ones_that_it_changes():
 
 def test_flags_that_commands_share_are_listed_once():
     page = REFERENCE["commands_page"](["train", "sweep"])
-    assert page.count("| `--lanes` |") == page.count("| `--halving` |") == 1
+    assert page.count(">--lanes</code> |") == page.count(">--halving</code> |") == 1
     assert "One of `auto`, `vmap`, `map`." in page and "as for [`train`](#train)" in page
