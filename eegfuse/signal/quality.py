@@ -27,6 +27,8 @@ NEIGHBOURS = 9  # the windows whose median says whether a sign lasts
 FEWEST_NEIGHBOURS = 3
 _SUDDEN = 2.4  # evidence this strong is a fault in a single window
 
+_FEW_ELECTRODES = 3  # two others are a poor measure of what is usual, and a poor source to interpolate from
+
 _BAND_EDGES = (1.0, 7.0, 12.0, 18.0, 26.0, 40.0, np.inf)  # Hz: slow waves, four bands of rhythms, and hum
 _QUIET = 0.08  # of the median electrode's amplitude
 _SILENT, _AUDIBLE = 0.2, 2.0  # microvolts; they tell which side is dead where most electrodes are
@@ -99,8 +101,9 @@ def sudden_faults(signs: Signs) -> Faults:
 
 
 def faults_alone(signs: Signs) -> Faults:
-    """The faults that each window shows, however faintly."""
-    return _first_fault(signs >= 1)
+    """The faults that each window shows, however faintly. Among a few electrodes, noise must be clear."""
+    least = np.array([1, 1, _SUDDEN if signs.shape[-1] <= _FEW_ELECTRODES else 1])
+    return _first_fault(signs >= least[:, None])
 
 
 def without_noise_of(signs: Signs, loud: Bool[np.ndarray, " channels"]) -> Signs:

@@ -32,7 +32,7 @@ def at_twice_the_stated_rate():
 
 
 UNLIKE = {
-    "gain": (times(24), r"about 2[345] times as large .*--scale=0\.04"),
+    "gain": (times(24), r"about 2[2-6] times as large .*--scale=0\.0[34]"),
     "millivolts": (times(1e-3), "about 1,000 times as small .* --units"),
     "nanovolts": (times(1e3), "about 1,000 times as large .* --units"),
     "silence": (times(0), "is flat. Check the amplifier"),

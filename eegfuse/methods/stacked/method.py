@@ -129,6 +129,7 @@ class EEGFuse(Method):
             self.forget,
             self.robust,
             self.class_weight == "balanced",
+            spares_classes=self.cleaning > 1,
         )
 
     def summariser(self, layout: Layout, n_trials: int) -> Summariser | None:

@@ -63,6 +63,7 @@ class Solver:
     forget: float
     robust: bool = False
     balanced: bool = False
+    spares_classes: bool = True  # a class that lies far from the others is not taken for outliers
 
     def __call__(self, variables: Variables, lane: LaneInputs, signal: DeviceTrials) -> Variables:
         with jax.default_matmul_precision("highest"):
@@ -189,7 +190,7 @@ class _Trials:
         self.model, self.robust = solver.model, solver.robust
         self.signal, self.rows, self.count = signal, rows, count
         self.real = jnp.arange(len(rows)) < count
-        self.classes = classes * self.real[:, None] * 1.0
+        self.classes = classes * self.real[:, None] * float(solver.spares_classes)
 
     def band_features(self, gains: Array) -> tuple[Float[Array, "trials windows pairs"], Array]:
         """With the band's whitener."""
