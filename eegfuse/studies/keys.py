@@ -201,7 +201,7 @@ OF_CELL = OF_EXPERIMENT | OF_SEARCH
 # They change no result, so they are left to whoever runs the study.
 OF_COMMAND = (
     "workdir", "cache_dir", "lanes", "memory_gb", "compiling", "checkpoint_seconds", "tensorboard",
-    "coordinator", "num_processes", "process_id",
+    "coordinator", "num_processes", "process_id", "plan",
 )  # fmt: skip
 
 
@@ -236,6 +236,8 @@ def read_table(value: Any, readers: Mapping[str, Reader], where: str) -> dict[st
 def _hint(key: str, known: Iterable[str]) -> str:
     if key in OF_COMMAND:
         return f"Give it on the command line, as --{key}."
+    if key == "branches_from":
+        return "A study trains the branches that its cells share once, without it."
     if key in OF_DATA:
         return "It belongs in a table [data.NAME]."
     if key == "model":

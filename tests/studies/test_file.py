@@ -44,7 +44,14 @@ def test_the_keys_are_the_flags_of_train():
     with parsed("train", []):
         by_module = flags.FLAGS.flags_by_module_dict().items()
         defined = {flag.name for module, own in by_module if module.startswith("launch.") for flag in own}
-    assert defined == {*keys.OF_DATA, *keys.OF_EXPERIMENT, *keys.OF_COMMAND, "model", "report"}
+    assert defined == {
+        *keys.OF_DATA,
+        *keys.OF_EXPERIMENT,
+        *keys.OF_COMMAND,
+        "model",
+        "report",
+        "branches_from",
+    }
 
 
 def test_a_cell_is_what_the_same_flags_give(tmp_path):
