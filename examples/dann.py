@@ -45,6 +45,7 @@ def dann_loss(output: Output, batch: eegfuse.Batch, domain_weight: float = eegfu
 dann = eegfuse.FlaxMethod(
     module=Adversarial,
     loss=dann_loss,
+    optimiser=lambda rate: optax.adam(rate, b1=0.5),  # with more momentum, the two chase each other
     unlabelled=True,
     name="dann",
     highpass=8,
@@ -55,6 +56,6 @@ dann = eegfuse.FlaxMethod(
 )
 
 if __name__ == "__main__":
-    recordings = eegfuse_datasets.load("demo", subjects=["1", "2", "3"], sessions=["1"])
+    recordings = eegfuse_datasets.load("demo", subjects=["1", "2", "3"], sessions=["T"])
     result = eegfuse.evaluate(recordings, model=dann, protocol="cross_subject", picks=["C3", "Cz", "C4"])
     print(result.table, *result.notes, sep="\n")

@@ -1,6 +1,8 @@
 """Stages, frozen parts and what a batch offers a loss. All data is simulated."""
 
+import runpy
 from functools import partial
+from pathlib import Path
 
 import chex
 import flax.linen as nn
@@ -179,6 +181,29 @@ def test_unlabelled_trials_reach_a_loss_that_validates_in_the_engine():
     )
     (result,) = train_lanes(method, LAYOUT, signal - 10, [lane])
     np.testing.assert_array_equal(result.histories["train"][:, :2], 1)
+
+
+@pytest.mark.slow
+def test_the_loss_of_dann_brings_a_new_subjects_features_to_the_known_ones():
+    dann = runpy.run_path(str(Path(__file__).parents[2] / "examples/dann.py"))["dann"]
+    settings = {"sources": 4, "epochs": 200}
+    f = eegfuse.pure(
+        dann, channels=LAYOUT.channels, sfreq=100, seconds=1, classes=["l", "r"], settings=settings
+    )
+    inputs, labels = np.random.default_rng(0).standard_normal((128, 3, 100), np.float32), np.arange(128) % 2
+    is_new = np.arange(128) >= 64
+    inputs[labels == 1, 0] *= 2
+    inputs[is_new, 1] *= 2
+
+    def gap(weight, key):
+        variables = f.fit(f.init(key, inputs), key, inputs, labels, unlabelled=is_new, domain_weight=weight)
+        features = f.method.model(f.layout).apply(variables, inputs).features["features"]
+        return jnp.linalg.norm(features[is_new].mean(0) - features[~is_new].mean(0))
+
+    # Adversarial training fails for some seeds, hence the median.
+    weights, keys = np.float32([0] * 5 + [1] * 5), jax.random.split(jax.random.key(1), 10)
+    without, adapted = np.median(jax.jit(jax.vmap(gap))(weights, keys).reshape(2, 5), axis=1)
+    assert adapted < without / 2
 
 
 @pytest.mark.parametrize("given", ["class", "whole model"])

@@ -82,6 +82,23 @@ def test_it_is_exported_and_slides_with_each_branchs_own_rate(run, tmp_path):
         np.testing.assert_allclose(decoder.predict_proba(trials), exported.predict_proba(trials), atol=1e-4)
 
 
+@pytest.mark.slow
+def test_it_is_explained_pretrained_and_pure(run):
+    path, _ = run
+    maps = eegfuse.explain(path, CORPUS, model=fusion(), perturbations=32)
+    assert maps.by_branch.keys() == {"model", "Tiny", "Normed"}
+    barely = fusion(causal=True, learning_rate=1e-9, **{"head.learning_rate": 1e-9})
+    first, again = eegfuse.load(path), eegfuse.train(CORPUS, model=barely, pretrain=path)
+    chex.assert_trees_all_close(again.variables["params"], first.variables["params"], atol=1e-6)
+    f = eegfuse.pure(barely, channels=CHANNELS, sfreq=SFREQ, seconds=1, classes=LAYOUT.classes)
+    assert f.prepare(RECORDINGS[0].signal[None, :, :100]).shape == (1, 3, 150)
+
+
+def test_a_pooled_fusion_plans_short_stages_for_every_part():
+    stages = fusion().after_pooling().stages_to_train(LAYOUT)
+    assert [(stage.name, stage.stop.epochs) for stage in stages] == [("Tiny", 2), ("Normed", 1), ("head", 1)]
+
+
 def test_branches_with_one_preprocessing_share_their_trials_and_others_are_aligned_apart():
     def data(model):
         return prepare_data(Experiment(model, align=True), CORPUS)
