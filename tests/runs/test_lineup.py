@@ -128,3 +128,12 @@ def test_held_out_trials_take_the_weight_from_anycap_where_it_is_wrong(monkeypat
     assert many["anycap"] < many["eegfuse"] / 3
     assert sum(many.values()) == pytest.approx(1)
     assert list(eegfuse.load(tmp_path, 1).named_members) == ["eegfuse", "anycap"]
+
+
+@pytest.mark.slow
+def test_a_run_without_networks_is_explained_and_trained_again_as_an_audit_does(tmp_path):
+    run = train(Experiment("ensemble"), SMALL, tmp_path / "run", Workspace())
+    again = train(run.experiment, SMALL, tmp_path / "again", Workspace())
+    np.testing.assert_array_equal(again.predictions().probabilities, run.predictions().probabilities)
+    maps = eegfuse.explain(run.path, SMALL, perturbations=32).by_branch
+    np.testing.assert_allclose(maps["model"], maps["eegfuse"])
