@@ -309,7 +309,8 @@ def _with_held_out(experiment: Experiment) -> dict[str, Experiment]:
 
 def _origin_of(member: str, source: Origin | None) -> Origin | None:
     if isinstance(source, Run | inheritance.Trained):
-        return members.member_of(source.members, member, getattr(source, "path", "The decoder"))
+        by_name: Mapping[str, Origin] = source.members
+        return members.member_of(by_name, member, getattr(source, "path", "The decoder"))
     return source
 
 
