@@ -23,7 +23,7 @@ PARTS = {
 }
 _PASSED, _CUT_SHORT, _NOT_BEGUN = "passed", "cut short", "not begun"
 _MOST_SHARE = 2 / 3  # of the time that is left, for any part but the last
-_LEAST_SECONDS = 1.0
+_LEAST_SECONDS = 0.5
 
 
 def run(seconds: float, cache_dir: Path, flags: Sequence[str]) -> bool:
@@ -49,7 +49,7 @@ def run_parts(commands: Mapping[str, Sequence[str]], seconds: float) -> bool:
             began = time.monotonic()
             allowed = (deadline - began) * (1 if number == len(commands) else _MOST_SHARE)
             if allowed < _LEAST_SECONDS:
-                continue
+                break
             print(f"\n## {title}\n", flush=True)
             outcome = _CUT_SHORT
             try:

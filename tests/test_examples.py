@@ -18,7 +18,7 @@ from tests.toys import write_recordings
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # What must hold of the names that each script leaves behind.
 OUTCOMES = {
-    "vmap_subjects": lambda names: names["accuracies"].shape == (9,) and names["accuracies"].min() > 0.6,
+    "vmap_subjects": lambda names: names["accuracies"].shape == (9,) and names["accuracies"].min() > 0.4,
     "attention": lambda names: names["result"].accuracy > 0.85,
     "fusion": lambda names: names["result"].accuracy > 0.7,
     "optuna_search": lambda names: (

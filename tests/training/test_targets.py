@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from unittest.mock import Mock
 
 import jax
@@ -128,6 +129,7 @@ def test_the_check_finds_a_device_that_computes_something_else(toy_methods, monk
     assert [name for name in ("logits", "gradients") if getattr(found, name) > 0.02] == [wrong]
 
 
+@pytest.mark.slow
 def test_the_short_check_reports_each_part_and_ends_one_that_overruns(capfd):
     parts = {
         "crashes": "print('| first row |'); raise SystemExit(3)",
@@ -135,7 +137,7 @@ def test_the_short_check_reports_each_part_and_ends_one_that_overruns(capfd):
         "passes": "",
     }
     commands = {title: [sys.executable, "-S", "-c", code] for title, code in parts.items()}
-    assert not _short_check.run_parts(commands, 4)
+    assert not _short_check.run_parts(commands, 6)
     report = capfd.readouterr().out
     assert report.index("## crashes") < report.index("first row") < report.index("second row")
     assert "| crashes | FAILED (exit code 3) |" in report and "| hangs | cut short |" in report
@@ -149,10 +151,12 @@ def test_a_flag_that_the_check_would_ignore_is_refused(flags):
     assert "--minutes" in launch("benchmark", *flags).err
 
 
+@pytest.mark.slow
 def test_variants_of_one_training_agree_and_another_training_does_not(toy_methods):
     experiment = Experiment("tiny", protocol="sessions", epochs=2)
     data, method = prepare_data(experiment, toys.corpus_of(toys.recordings_of())), experiment.method()
     lanes = list(lanes_of(experiment, method, data.trials, folds_of(experiment, data.trials)))
+    lanes = [replace(lane, settings={}) for lane in lanes]  # so that they take each method's
     hasty = method.changed({"learning_rate": 0.5})
     ways = [(method, Execution("map")), (method, Execution("vmap")), (hasty, Execution("map"))]
     found = device_check.variants(ways, data.layout, data.inputs, lanes)
