@@ -79,7 +79,9 @@ def whiteners(
 def filled(window: Window, preprocessing: Preprocessing) -> Window:
     """With the electrodes that cleaning has zeroed interpolated, as whitening mixes them with the others."""
     return (
-        repaired(window, preprocessing.channels, ~window.any(axis=1)) if preprocessing.leave_out else window
+        repaired(window, preprocessing.channels, np.count_nonzero(window, axis=1) == 0)
+        if preprocessing.leave_out
+        else window
     )
 
 

@@ -132,7 +132,7 @@ def clean(
         verdict = judge(raw, sfreq, is_marked, preprocessing.causal)
     if preprocessing.repair:
         bad = verdict.lasting + verdict.sudden > 0
-        for trial in np.flatnonzero(bad.any(axis=1)):
+        for trial in np.flatnonzero(bad.any(axis=1)).tolist():
             signal[rows[trial]] = mended(signal[rows[trial]], bad[trial], preprocessing)
         verdict.traits["sizes"][bad] = np.nan
     verdict.traits["usual_powers"] = limit_outliers(signal, rows, preprocessing)

@@ -228,7 +228,8 @@ def _median(values: np.ndarray) -> np.ndarray:
     """Along the first axis, without NaN. It is several times as quick as NumPy's."""
     counts = np.isfinite(values).sum(axis=0, keepdims=True)
     ordered = np.sort(values, axis=0)
-    return sum(np.take_along_axis(ordered, at, 0)[0] / 2 for at in ((counts - 1) // 2, counts // 2))
+    lower, upper = (np.take_along_axis(ordered, at, 0)[0] for at in ((counts - 1) // 2, counts // 2))
+    return lower / 2 + upper / 2
 
 
 def _evenly(values: np.ndarray, most: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def log_covariances(
     features = packed(jax.lax.map(logs, covariances) if one_by_one else logs(covariances))
     if unseen is None:
         return features
-    diagonal, empty = packed(np.eye(n_channels, dtype=np.float32)), packed(unseen)[:, None]
+    diagonal, empty = packed(jnp.eye(n_channels)), packed(unseen)[:, None]
     above_least = features @ diagonal - n_channels * jnp.log(least[..., 0, 0])
     return features + empty * (above_least / (n_channels - empty @ diagonal))[..., None]
 
