@@ -13,6 +13,7 @@ from eegfuse.analysis.tables import Column, Row, Table
 from eegfuse.evaluation import metrics, statistics
 from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
 from eegfuse.runs.folder import Predictions, Run
+from eegfuse.runs.tuned import TUNED, parts_of
 from eegfuse.wording import counted, shared_sentences, without
 
 _ACCURACY = [Column(name, ".1%") for name in ("accuracy", "95% from", "95% to", "chance", "threshold")]
@@ -287,10 +288,14 @@ def confusion_table(run: Scored, name: str) -> Table:
 
 
 def settings_table(run: Scored, name: str) -> Table:
-    layout = run.run.layout
+    layouts = [part.layout for part in parts_of(run.run)]
+
+    def agreed(texts: set[str]) -> str:
+        return texts.pop() if len(texts) == 1 else TUNED
+
     entries = _settings(run.run) | {
-        "electrodes": " ".join(layout.channels),
-        "trial": f"{layout.n_samples} samples at {layout.sfreq:g} Hz",
+        "electrodes": agreed({" ".join(layout.channels) for layout in layouts}),
+        "trial": agreed({f"{layout.n_samples} samples at {layout.sfreq:g} Hz" for layout in layouts}),
         "versions": ", ".join(
             f"{package} {number}" for package, number in run.run.results["versions"].items()
         ),

@@ -104,7 +104,8 @@ class Contest:
 
     def _is_decided(self, fold: str, count: int) -> bool:
         hits = [self._hits[fold, path] for path in self._leading(fold, count)]
-        return len(hits) < 2 or can_be_told_apart(np.array(hits))
+        are_paired = len({len(row) for row in hits}) == 1  # under pooled_windows, each cuts its own pieces
+        return len(hits) < 2 or not are_paired or can_be_told_apart(np.array(hits))
 
     def _short_of(self, share: float, places: Mapping[str, int]) -> set[tuple[Path, str]]:
         """Among each fold's best points, those that have not had this share of their epochs."""

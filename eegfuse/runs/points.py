@@ -38,7 +38,7 @@ class Space:
         """`earlier` gives the model's name and the settings of the points that a search has had so far.
 
         Those that still lie in the space are kept. Draws are added to them where they reach a value that no
-        kept point does, and then until there are `count`.
+        kept point does, and then until there are `count`. A search that merely had more draws is cut short.
         """
         spaces = self._spaces()
         sizes = [self._size(space) for _, space in spaces]
@@ -47,7 +47,7 @@ class Space:
         for (plain, space), size in zip(spaces, sizes, strict=True):
             if _has_range(space):
                 before = [settings for name, settings in earlier if name == plain.name]
-                rows = _extended(plain.method(), space, before, size)
+                rows = _extended(plain, space, before, size)
             else:
                 rows = [dict(zip(space, values, strict=True)) for values in product(*space.values())]
             for settings in ({**row, **given} for given in self.listed or [{}] for row in rows):
@@ -104,7 +104,9 @@ def _keys(method: Method) -> set[str]:
 def _meaning(point: Experiment) -> Any:
     """Equal for points that only spell their values differently."""
     try:
-        return point.name, point.method(), tuple(sorted(point.data_settings().items()))
+        method = point.method()
+        spelling = method.on_host and repr(method.settings())  # to scikit-learn, 1 is not 1.0
+        return point.name, method, spelling, tuple(sorted(point.data_settings().items()))
     except InputError:
         return point.name, repr(point.settings)
 
@@ -114,9 +116,13 @@ def _has_range(space: Mapping[str, Options]) -> bool:
 
 
 def _extended(
-    method: Method, space: Mapping[str, Options], earlier: Sequence[Settings], count: int
+    plain: Experiment, space: Mapping[str, Options], earlier: Sequence[Settings], count: int
 ) -> list[Settings]:
-    usual, draws = method.settings(), _drawn(space, count)
+    method, draws = plain.method(), _drawn(space, count)
+    flags = dict(zip(data_settings.WINDOW_ENDS, plain.window or (), strict=False))
+    flags |= {"picks": tuple(plain.channels), "align": plain.align}
+    usual = {key: value for key, value in flags.items() if key not in method.setting_types()}
+    usual |= method.settings()
     choices = {
         key: [value_of(method, key, option) for option in options]
         for key, options in space.items()
@@ -136,6 +142,9 @@ def _extended(
     if not kept:
         return list(draws)
     tried = [values(settings) for settings in kept]
+    distinct = list({repr(draw): values(draw) for draw in draws}.values())
+    if tried[: len(distinct)] == distinct:
+        return kept[: len(distinct)]
     seen = {key: [point[key] for point in tried] for key in space}
     spans = {key: (min(seen[key]), max(seen[key])) for key in space if key not in choices}
 

@@ -22,7 +22,7 @@ from eegfuse.runs.train import carry_out
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.runtime import processes
 
-_AS_IN_A_RUN = ("dataset", "protocol", "classes", "seeds", "simulated", "leaks", "notes", "checksums")
+_AS_IN_A_RUN = ("dataset", "protocol", "classes", "seeds", "simulated", "notes", "checksums")
 
 
 class Swept(NamedTuple):
@@ -129,6 +129,7 @@ def _refitted(plans: Sequence[Plan], executor: Executor, made_by: list[dict[str,
     return {
         "format_version": ranking.FORMAT_VERSION,
         **{key: first[key] for key in _AS_IN_A_RUN},
+        "leaks": any(part.results["leaks"] for part in parts),
         "command": workspace.command,
         **results.summary(Predictions(*map(np.concatenate, columns)), dict.fromkeys(subjects)),
         "caveats": [

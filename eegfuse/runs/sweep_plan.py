@@ -53,7 +53,7 @@ def plan_sweep(
     def drawn(begun: Begun) -> list[Experiment]:
         errors.clear()
         sound = []
-        for point in _points(space, begun):
+        for point in _points(space, begun, corpus):
             point = replace(point.completed_by(corpus), selection=True, inner_folds=inner_folds)
             try:
                 point.method()
@@ -93,10 +93,15 @@ def plan_sweep(
 
     plans = planned(points, begun.left_out)
     if not begun.is_earlier and (lacking := _not_shared(plans) - set(begun.left_out)):
+        if plans[0].experiment.given_folds:
+            raise InputError(
+                f"Some points cannot cut {counted(len(lacking), 'trial')}, so the positions in the given "
+                "folds would mean other trials to them. Search shorter windows, or name a protocol."
+            )
         if workspace.on_disk and any(Run(path).exists for path in points):
             raise InputError(
-                f"The new points lack {counted(len(lacking), 'trial')} that those in {workdir} were judged "
-                "on. Choose another --workdir."
+                f"The new points and those in {workdir} differ by {counted(len(lacking), 'trial')}, so they "
+                "cannot be judged on the same. Choose another --workdir."
             )
         workspace.say(
             f"Note: {counted(len(lacking), 'trial')} that some points lack will be left out for all."
@@ -157,10 +162,11 @@ def described(sweep: SweepPlan) -> str:
     return "\n".join(lines)
 
 
-def _points(space: Space | Sequence[Experiment], begun: Begun) -> Sequence[Experiment]:
+def _points(space: Space | Sequence[Experiment], begun: Begun, corpus: Corpus) -> Sequence[Experiment]:
     if not isinstance(space, Space):
         return space
-    space = replace(space, as_until_0_3=begun.is_earlier)
+    base = replace(space.base, window=space.base.window or corpus.window)
+    space = replace(space, base=base, as_until_0_3=begun.is_earlier)
     drawn = space.points()
     names = {ranking.folder_name(point) for point in drawn}
     if all(point["folder"] in names for point in begun.points):

@@ -50,7 +50,10 @@ class Joined(Run):
             name: value if all(method.get(name, value) == value for method in methods) else TUNED
             for name, value in settings["method"].items()
         }
-        settings["experiment"] = settings["experiment"] | {"only_folds": None}
+        flags = [part.settings["experiment"] for part in self.parts]
+        marks = {"window": TUNED, "channels": [TUNED], "align": TUNED}
+        searched = {name: marks[name] for name in marks if any(x[name] != flags[0][name] for x in flags)}
+        settings["experiment"] = flags[0] | searched | {"only_folds": None}
         return settings | {"lanes": [lane for part in self.parts for lane in part.settings["lanes"]]}
 
     @cached_property
@@ -65,6 +68,8 @@ class Joined(Run):
             **stored[0],
             **results.summary(self.predictions(), subjects),
             "branches": {},
+            "leaks": any(scores["leaks"] for scores in stored),
+            "aligned": next((scores["aligned"] for scores in stored if scores["aligned"]), False),
             "caveats": [text for text in dict.fromkeys(gathered("caveats")) if text != results.SOME_FOLDS],
             **{key: gathered(key) for key in ("failed_lanes", "guessing_lanes")},
             "training_seconds": sum(scores["training_seconds"] for scores in stored),
@@ -119,6 +124,7 @@ class Tuned(Joined):
         chosen = f"Tuned: each fold chose among {points} by its validation trials, and refitted the winner."
         return joined | {
             **{key: value for key, value in self.record.items() if key in joined},
+            "leaks": joined["leaks"],  # earlier records have only the first winner's
             "model": "tuned " + " or ".join(sorted({point["model"] for point in self.record["points"]})),
             "caveats": [chosen, *self.record["caveats"]],
         }

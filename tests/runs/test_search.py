@@ -10,8 +10,10 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeClassifier
 
 import eegfuse
+from eegfuse.analysis.scores import Scored, settings_table
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment, folds_of, prepare_data
 from eegfuse.methods.own import resolve
@@ -133,6 +135,62 @@ def test_extending_a_search_keeps_its_points(tmp_path):
     (tmp_path / "search.json").write_text('{"format_version": 1, "points": [3]}')
     with pytest.raises(InputError, match=r"search\.json is damaged"):
         swept(wider, tmp_path)
+
+
+@pytest.mark.parametrize("added", [{"picks": "all/C3,C4"}, {"align": "false,true"}, {"window_end": "0.8,1"}])
+def test_searching_the_data_too_keeps_the_points_that_had_its_flags(tmp_path, added):
+    def planned(space):
+        plan = plan_sweep(space, CORPUS, tmp_path, Workspace())
+        plan.begun.write(tmp_path, plan.points)
+        return set(plan.points)
+
+    first = planned(space_of(count=4, **{SHRINKAGE: "0..0.5"}))
+    wider = space_of(count=4, **{SHRINKAGE: "0..0.5"}, **added)
+    second = planned(wider)
+    assert first < second
+    assert planned(wider) == second
+
+
+def test_fewer_points_in_the_same_folder_are_the_first_ones_alone():
+    nine = space_of(count=9, **{SHRINKAGE: "0..0.5"})
+    three = replace(nine, count=3)
+    assert three.points([(point.name, point.settings) for point in nine.points()]) == nine.points()[:3]
+
+
+def test_an_estimators_count_and_share_are_two_points():
+    assert (
+        len(
+            space_of(
+                pipeline(DecisionTreeClassifier()), decisiontreeclassifier__max_features=[1, 1.0]
+            ).points()
+        )
+        == 2
+    )
+
+
+def test_folds_by_position_are_refused_where_the_points_cut_other_trials():
+    folds = [(np.arange(60), np.arange(60, 100))]  # without the last trials, 60 would be another one
+    with pytest.raises(InputError, match="positions"):
+        eegfuse.sweep(CORPUS, model=LDA, protocol=folds, space={"window_end": [1, 2.2]})
+
+
+def test_halving_takes_points_that_cut_a_trial_into_other_numbers_of_windows():
+    base = Experiment(LDA, protocol="pooled_windows")
+    record = swept(Space(base, [LDA], {"window_end": "0.2,1"}), halving=True)  # ten pieces, and eight
+    assert sorted(map(ranking.share_trained, record["points"])) == [0.25, 1]
+
+
+def test_a_sweeps_folder_does_not_pass_the_first_winners_conditions_off_as_all(tmp_path):
+    blind = [replace(x, signal=x.signal[[1, 0, 2] if x.subject == "2" else [0, 2, 1]]) for x in RECORDINGS]
+    record = swept(space_of(picks="C3,Cz/Cz,C4"), tmp_path, corpus_of(blind), inner_folds=3)
+    first, second = (tmp_path / winner["folder"] / "results.json" for winner in record["winners"])
+    assert first != second
+    second.write_text(json.dumps(json.loads(second.read_text()) | {"leaks": True, "aligned": "past"}))
+    assert swept(space_of(picks="C3,Cz/Cz,C4"), tmp_path, corpus_of(blind), inner_folds=3)["leaks"]
+    run = Scored(tuned.opened(tmp_path), "")
+    assert (run.protocol, run.run.results["aligned"]) == ("sessions (LEAKS)", "past")
+    assert "channels tuned" in run.setup
+    assert dict(row.cells for row in settings_table(run, "").rows)["electrodes"] == "tuned"
 
 
 def test_a_range_is_whole_only_where_the_setting_is_and_an_earlier_sweep_keeps_its_own(tmp_path):
