@@ -80,7 +80,7 @@ def command(name, *flags):
     return run
 
 
-def on_people(name, *flags):
+def on_people(name, *flags, **environment):
     """Without --workdir, an unfinished folder must be found by its name.
 
     A finished one is named, since the command begins a new run once a default has changed.
@@ -92,9 +92,8 @@ def on_people(name, *flags):
         files += [f"--workdir={path.parent}" for path in ends]
         workdir.mkdir(exist_ok=True)
         with contextlib.chdir(workdir):
-            launch(
-                name, "--dataset=recordings", *files, "--protocol=kfold", "--folds=2", "--noreport", *flags
-            )
+            usual = "--dataset=recordings", *files, "--protocol=kfold", "--folds=2", "--noreport"
+            launch(name, *usual, *flags, **environment)
 
     return run
 
@@ -188,7 +187,9 @@ JOBS = {
         },
     ),
     "pooled_eegfuse": Job(
-        on_people("train", "--model=eegfuse", "--pretrain=pooled"), {"pooled": "runs/*/pretraining/*/final"}
+        # Compiled as the release was: the tests' quicker compiling rounds otherwise, and this fit shows it.
+        on_people("train", "--model=eegfuse", "--pretrain=pooled", XLA_FLAGS=""),
+        {"pooled": "runs/*/pretraining/*/final"},
     ),
     "halving_on_people": Job(
         on_people(
@@ -294,7 +295,7 @@ def write(folder, name):
             path = data.with_name("people") / f"subject{person}.npz"
             np.savez_compressed(path, X=signal.round().astype(np.float32), y=labels, **SETUP)
 
-    def launch(command, *flags):
+    def launch(command, *flags, **_):
         sys.argv = [command, *flags]
         with pytest.raises(SystemExit) as ended:
             runpy.run_module(f"launch.{command}", run_name="__main__", alter_sys=True)
