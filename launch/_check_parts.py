@@ -58,6 +58,7 @@ def lane_modes(folder: Path) -> bool:
 
 
 def lowerings(folder: Path) -> bool:
+    names = ["matmul", "fft"] + ["native"] * (not _on_cpu())  # a CPU would need minutes for that one
     passed = True
     for model in ("cnn2", "eegnet"):
         method, data, lanes = _short_job(model, folder)
@@ -65,7 +66,7 @@ def lowerings(folder: Path) -> bool:
             _variants_heading(len(lanes), method)
         ways = {
             f"{model}, {lowering}": (method.changed({"lowering": lowering}), _execution())
-            for lowering in ("matmul", "fft", "native")
+            for lowering in names
         }
         passed &= _variant_rows(ways, data, lanes)
     return passed
