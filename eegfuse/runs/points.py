@@ -119,7 +119,7 @@ def _extended(
     plain: Experiment, space: Mapping[str, Options], earlier: Sequence[Settings], count: int
 ) -> list[Settings]:
     method, draws = plain.method(), _drawn(space, count)
-    flags = dict(zip(data_settings.WINDOW_ENDS, plain.window or (), strict=False))
+    flags: dict[str, Any] = dict(zip(data_settings.WINDOW_ENDS, plain.window or (), strict=False))
     flags |= {"picks": tuple(plain.channels), "align": plain.align}
     usual = {key: value for key, value in flags.items() if key not in method.setting_types()}
     usual |= method.settings()

@@ -26,6 +26,7 @@ class Stack:
 
     def __init__(self, tree: Any, arrangement: Arrangement) -> None:
         self._arrangement = arrangement
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(tree)
         small = _small_leaves([leaf.size * leaf.dtype.itemsize for leaf in leaves], self._per_device)
         self._large = {number: leaf for number, leaf in enumerate(leaves) if number not in small}
