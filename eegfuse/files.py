@@ -19,12 +19,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 NEVER_FAILING = "eegfuse.never_failing"  # for `errors=`, where text is written
 
 
-def _bytes_or_escapes(error: UnicodeError) -> tuple[str | bytes, int]:
+def _bytes_or_escapes(error: Any) -> tuple[str | bytes, int]:
     """A file's name gets its own bytes back. Any other letter that the encoding lacks is written as \\xe9."""
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.lookup_error("backslashreplace")(error)
+        return codecs.backslashreplace_errors(error)
 
 
 codecs.register_error(NEVER_FAILING, _bytes_or_escapes)
