@@ -64,6 +64,7 @@ class Contest:
         self.entries: dict[Path, dict[str, Any]] = {}  # each point's means in the first round
         self.failed_lanes: list[Finished] = []
         self.reasons: dict[Path, str | None] = {}  # why a point has no score at all
+        self.errors: dict[Path, Exception] = {}  # of the points that could not begin, which are left out
         self.made_by: list[dict[str, Any]] = []
 
     def run(self, *, waits_for_evidence: bool = True) -> None:
@@ -123,8 +124,8 @@ class Contest:
         only = alive and {
             (x.path, fold.name) for x in chosen for fold in x.folds if (x.path, _outer(fold)) in alive
         }
-        carry_out(chosen, self._executor, share, only)
-        for plan in chosen:
+        self._leave_out(carry_out(chosen, self._executor, share, only, goes_on=alive is None))
+        for plan in (plan for plan in chosen if plan.path not in self.errors):
             by_fold: dict[str, list[Finished]] = {}
             for lane in scoring.finished(plan, workspace, share):
                 if only is None or (plan.path, lane.fold.name) in only:
@@ -138,6 +139,17 @@ class Contest:
             if alive is None:
                 self._enter(plan, [lane for lanes in by_fold.values() for lane in lanes])
             self.made_by.extend(code for code in scoring.made_by(plan, workspace) if code not in self.made_by)
+
+    def _leave_out(self, errors: Mapping[Path, Exception]) -> None:
+        """Once a point has begun, an error is rather the disk's, which must not decide the winners."""
+        workspace = self._executor.workspace
+        for plan in (plan for plan in self._plans if plan.path in errors):
+            error = errors[plan.path]
+            is_begun = any(map(workspace.is_begun, plan.fits))
+            if is_begun or isinstance(error.__cause__ or error, OSError) or len(errors) == len(self._plans):
+                raise error
+        self.errors |= errors
+        self._plans = [plan for plan in self._plans if plan.path not in errors]
 
     def _enter(self, plan: Plan, lanes: Sequence[Finished]) -> None:
         sound = [lane for lane in lanes if not lane.result.failure]

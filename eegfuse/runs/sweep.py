@@ -17,7 +17,7 @@ from eegfuse.runs.folder import Predictions
 from eegfuse.runs.halving import Contest
 from eegfuse.runs.planning import Plan
 from eegfuse.runs.points import Space
-from eegfuse.runs.sweep_plan import SweepPlan, plan_sweep
+from eegfuse.runs.sweep_plan import SweepPlan, plan_sweep, reason_of
 from eegfuse.runs.train import carry_out
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.runtime import processes
@@ -87,8 +87,10 @@ def _ranked(planned: SweepPlan, contest: Contest, winners: Mapping[str, Path]) -
             "folds_won": list(winners.values()).count(path),
         }
         for path, named in names.items()
+        if path not in contest.errors
     ]
     reasons = {names[path]["label"]: reason for path, reason in contest.reasons.items()}
+    reasons |= {names[path]["label"]: reason_of(error) for path, error in contest.errors.items()}
     return {
         "rounds": list(planned.shares),
         "winners": [

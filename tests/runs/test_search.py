@@ -224,6 +224,23 @@ def test_a_bad_point_is_dropped_with_its_reason_and_if_all_are_their_error_is_ra
         swept(space_of("eegnet", window_end="0.1,0.2"))
 
 
+@pytest.mark.slow
+def test_a_point_that_raises_as_its_training_begins_is_dropped_unless_the_disk_is_to_blame():
+    @dataclass(frozen=True)
+    class Fussy(Tiny):
+        def calibrate(self, inputs, labels, layout):
+            if isinstance(inputs, np.ndarray) and self.dropout > 0.3:
+                raise (OSError if self.dropout > 0.6 else ValueError)("too much dropout")
+            return super().calibrate(inputs, labels, layout)
+
+    record = swept(space_of(Fussy(), dropout=[0.5, 0.1]), halving=True)
+    assert [point["reason"] for point in record["dropped"]] == ["ValueError: too much dropout"]
+    assert [point["settings"] for point in record["points"]] == [{"dropout": 0.1}]
+    for dropouts, error in (([0.4, 0.5], ValueError), ([0.7, 0.1], OSError)):
+        with pytest.raises(error, match="too much dropout"):
+            swept(space_of(Fussy(), dropout=dropouts))
+
+
 @pytest.mark.parametrize(
     ("count", "choices"),
     [(10_001, {"dropout": "0..0.5"}), (None, dict.fromkeys(("epochs", "kernel", "filters"), range(1, 1000)))],
