@@ -100,7 +100,7 @@ def _trained(path: str) -> Decoder:
     if path == ready.NAME:  # the stream's cap decides the rest
         return _decoder_flags.decoder(path, model)
     decoder = _decoder_flags.decoder(str(_model_path(path)), model)
-    if not decoder.preprocessing.causal:
+    if not all(reader.preprocessing.causal for reader in decoder.readers):
         if not _ALLOW_ZERO_PHASE.value:
             raise InputError(sliding.ZERO_PHASE_REFUSAL)
         print(f"WARNING: {sliding.ZERO_PHASE} Expect worse decisions.", file=sys.stderr)

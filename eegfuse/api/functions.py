@@ -159,6 +159,11 @@ class Functions:
             return nan_unless(is_sound, jax.jit(solver)(variables, lane, jnp.asarray(inputs, jnp.float32)))
         if "fitted" not in variables:
             return variables
+        if mask is not None:
+            raise InputError(
+                "This method calibrates on the host, so its trials, labels and mask cannot be traced. Call "
+                "calibrate for each mask, outside jit and vmap, and stack the results."
+            )
         fitted = self.method.fitted(
             variables, np.asarray(inputs), np.asarray(labels), numbered(groups, len(inputs)), self.layout
         )

@@ -238,7 +238,7 @@ class Decoder:
         found = {}
         if self.profile and traits is not None:
             found = self.profile.differences(traits, self.preprocessing)
-        trained = self.variables.get("fitted", {}).get("held")
+        trained = _held_in_training(self.variables)
         if trained is not None and has_enough_samples(windows.shape):
             tested = held_projection(windows, len(windows))
             # Whitened drifts can make a direction of the training trials look empty.
@@ -379,6 +379,14 @@ class FusedDecoder(Decoder):
     def aligned_to(self, trials: Any, **form: Any) -> "FusedDecoder":
         decoders = tuple(each.aligned_to(trials, **form) for each in self.decoders)
         return replace(self, decoders=decoders, whitener=decoders[0].whitener)
+
+
+def _held_in_training(variables: Variables) -> Any:
+    """The projection on what the training trials held. A fusion's branches must agree on it."""
+    fitted = variables.get("fitted", {})
+    parts = [fitted, *(part for name, part in fitted.items() if name.startswith("branches_"))]
+    found = [np.asarray(part["held"]) for part in parts if "held" in part]
+    return found[0] if found and not any(difference(found[0], other) for other in found[1:]) else None
 
 
 def _enough_to_align(windows: Signals) -> Signals:

@@ -8,9 +8,10 @@ import numpy as np
 
 from eegfuse.data.notes import listing
 from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data, Experiment
-from eegfuse.evaluation.protocols import Fold
+from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL, Fold
 from eegfuse.evaluation.trial_cache import data_identity
 from eegfuse.methods.heads import HEAD_SETTINGS
 from eegfuse.methods.staged_fusion import StagedFusion
@@ -39,7 +40,9 @@ def starts(
     run: Run, experiment: Experiment, corpus: Corpus, data: Data, lanes: Mapping[Lane, Fold]
 ) -> Starts:
     """Refuses a run whose branches are not these, or have seen trials that a lane must not."""
-    inherited = [text for text in run.results["caveats"] if text.startswith(("Pretrained", "Pooled", "LEAK"))]
+    # Without pretraining, a branch that saw the test signal says so by its own settings.
+    marks = ("Pretrained", "Pooled", "LEAK", *[SAW_TEST_SIGNAL] * bool(run.settings["pretraining"]))
+    inherited = [text for text in run.results["caveats"] if text.startswith(marks)]
     if "branches" not in run.settings["method"]:
         raise InputError(f"{run.path} holds {run.results['model']}, which is no fusion of features.")
     _require_same_trials(run, experiment, corpus, data)
@@ -53,7 +56,7 @@ def starts(
             )
         if failure := run.outcome(record).failure:
             raise InputError(f"Fold {lane.fold!r}, seed {lane.seed} of {run.path} has no model: {failure}.")
-        notes += _on_trials(run, fold, sides[fold.name])
+        notes += _on_trials(run, fold, sides[fold.name], data.trials)
         by_lane[lane] = Start(run.path / "checkpoints" / record.folder, data.layout, leading)
     taken = f"The branches {listing(_names(leading))} were taken from {run.path.name}, lane by lane."
     return Starts(by_lane, [taken, *dict.fromkeys(notes), *inherited])
@@ -120,7 +123,7 @@ def _require_same_trials(run: Run, experiment: Experiment, corpus: Corpus, data:
         )
 
 
-def _on_trials(run: Run, fold: Fold, theirs: Mapping[str, Any]) -> list[str]:
+def _on_trials(run: Run, fold: Fold, theirs: Mapping[str, Any], trials: Trials) -> list[str]:
     """Refuses branches that were trained on other trials than the fold's training trials."""
     for side, rows in (("test", fold.test), ("validation", fold.selection)):
         if count := np.isin(rows, theirs["train"]).sum():
@@ -135,6 +138,11 @@ def _on_trials(run: Run, fold: Fold, theirs: Mapping[str, Any]) -> list[str]:
         )
     if run.settings["pretraining"] and not np.isin(fold.test, theirs["test"]).all():
         raise InputError(f"{run.path} was pretrained, perhaps on the test trials of fold {fold.name!r}.")
+    barred = trials.subjects[theirs["test"] + theirs["selection"]]  # from its pretraining
+    if run.settings["pretraining"] and not np.isin(trials.subjects[fold.selection], barred).all():
+        raise InputError(
+            f"{run.path} was pretrained, perhaps on the validation trials of fold {fold.name!r}."
+        )
     return ["They were trained on part of each fold's training trials."] * (
         len(theirs["train"]) < len(fold.train)
     )

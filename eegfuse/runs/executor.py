@@ -175,7 +175,8 @@ class Executor:
         return Snapshot(
             continued(fresh.variables, self._first_variables(batch, fit), leading),
             leading.stages,
-            histories={name: earlier.histories[name] for name in names},
+            # A run that followed a pool or a pretraining may have had other stages, or none.
+            histories={name: earlier.histories[name] for name in names if name in earlier.histories},
             seconds=earlier.seconds if fit.earlier else 0.0,
         )
 

@@ -9,11 +9,12 @@ from eegfuse.runs.planning import Plan
 
 def seen_subjects(plan: Plan) -> list[str]:
     """The test subjects whom its pretrained weights, or a member's, were trained on."""
-    tested = np.concatenate([fold.test for fold in plan.fits.values()])
-    subjects = list(dict.fromkeys(plan.trials.outline.trials.subjects[np.sort(tested)].tolist()))
-    methods = [part.experiment.method() for part in plan.with_members()]
-    seen = {name for x in methods if isinstance(x, AnyCap) for name in x.has_seen(plan.corpus, subjects)}
-    return [name for name in subjects if name in seen]
+    trials, seen = plan.trials.outline.trials, set[str]()
+    for part in plan.with_members():
+        if isinstance(method := part.experiment.method(), AnyCap):  # it may have only some of the folds
+            tested = trials.subjects[np.concatenate([fold.test for fold in part.fits.values()])]
+            seen |= set(method.has_seen(plan.corpus, trials.subject_names)) & set(tested.tolist())
+    return [name for name in trials.subject_names if name in seen]
 
 
 def caveats(plan: Plan) -> list[str]:

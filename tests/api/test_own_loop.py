@@ -89,6 +89,13 @@ def test_masked_trials_are_never_read_and_a_traced_label_out_of_range_gives_nan(
     assert np.isnan(f.apply(jax.tree.map(lambda leaf: leaf[1], both), INPUTS)).all()
 
 
+def test_a_fit_on_the_host_refuses_a_traced_mask_and_does_not_read_all_trials():
+    f = eegfuse.pure(Tiny(), channels=CHANNELS, sfreq=SFREQ, seconds=1, classes=CLASSES)
+    start = {"fitted": {"gain": np.ones(3, np.float32)}}
+    with pytest.raises(InputError, match="mask cannot be traced"):
+        jax.vmap(lambda mask: f.calibrate(start, INPUTS, LABELS, mask=mask))(np.eye(2, 24) == 0)
+
+
 @pytest.mark.parametrize("wrong", [2, -1, 0.5, np.nan])
 def test_a_known_label_out_of_range_is_refused(wrong):
     f = eegfuse.pure(Tiny(), channels=CHANNELS, sfreq=SFREQ, seconds=1, classes=CLASSES)

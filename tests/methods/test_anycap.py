@@ -196,6 +196,18 @@ def test_a_stored_run_keeps_its_predictions_without_its_weights_file(tmp_path):
     assert np.mean(predicted == labels) < 0.1
 
 
+@pytest.mark.slow
+def test_other_weights_neither_resume_a_run_nor_start_from_it(tmp_path):
+    arrays, file, run = AnyCap().pretrained.arrays, tmp_path / "other.npz", tmp_path / "run"
+    weights.Weights(arrays | {"linear": -arrays["linear"]}, {}).save(file)
+    how = {"model": "anycap", "settings": {"weights_file": str(file)}, "train_trials": 0}
+    eegfuse.evaluate(corpus(), workdir=run, **how)
+    others = corpus(subject="2")
+    eegfuse.evaluate(others, pretrain=run, **how)
+    with pytest.raises(InputError, match="has other weights of anycap"):
+        eegfuse.evaluate(others, model="anycap", pretrain=run, train_trials=0)
+
+
 def test_the_weights_are_small_and_a_wrong_file_is_refused(tmp_path):
     assert sum(path.stat().st_size for path in Path(weights.__file__).parent.glob("*.npz")) < 2e6
     np.savez(tmp_path / "other.npz", x=np.zeros(3))

@@ -13,7 +13,7 @@ from eegfuse.methods import ensemble
 from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.fused import Member
 from eegfuse.methods.registry import METHODS, create
-from eegfuse.runs import results
+from eegfuse.runs import pretrained_notes, results
 from eegfuse.runs.folder import Run
 from eegfuse.runs.planning import Planner
 from eegfuse.runs.train import Workspace, train
@@ -113,7 +113,9 @@ def test_anycap_joins_only_aligned_trials_of_the_two_hands_from_people_new_to_it
     assert list(plan.members) == ["eegfuse"]
     assert "anycap was left out. anycap tells the left hand from the right" in plan.notes[0]
     monkeypatch.setattr(AnyCap, "has_seen", lambda *_: ["2"])
-    assert ["anycap" in lane for lane in weights_of(planned(CORPUS, align=True))] == [True, False]
+    plan = planned(CORPUS, align=True)
+    assert ["anycap" in lane for lane in weights_of(plan)] == [True, False]
+    assert not pretrained_notes.seen_subjects(plan), "no leak, since anycap was left out for that subject"
 
 
 @pytest.mark.slow

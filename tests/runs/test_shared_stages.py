@@ -14,6 +14,7 @@ from eegfuse.analysis.scores import Scored, named, summary_table
 from eegfuse.data.trials import Layout
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import SAW_TEST_SIGNAL
+from eegfuse.files import write_json
 from eegfuse.methods.registry import create
 from eegfuse.runs import results, stage_table
 from eegfuse.runs.batches import Scheduler
@@ -202,3 +203,26 @@ def test_a_method_that_saw_the_test_signal_is_marked_and_so_is_one_that_starts_f
     assert SAW_TEST_SIGNAL not in results.caveats(Experiment(plain), corpus)
     with pytest.warns(UserWarning, match="no test trials"):
         Planner(Workspace(memory={})).plan(Experiment(seeing), corpus, Path("run"), decoder_seed=0)
+
+
+@pytest.mark.slow
+def test_branches_come_from_a_run_that_trained_other_stages_and_bring_its_marks(tmp_path):
+    corpus, first, second = corpus_of(recordings_of((8, 8, 8))), tmp_path / "first", tmp_path / "second"
+    options = {"model": FUSION, "protocol": "cross_subject", "test_subjects": ["1"]}
+    eegfuse.evaluate(corpus, workdir=first, **options)
+    stored = Run(first).results
+    write_json(first / "results.json", stored | {"caveats": [*stored["caveats"], SAW_TEST_SIGNAL]})
+    eegfuse.evaluate(corpus, pretrain=first, train_trials=0, workdir=second, **options)
+    assert SAW_TEST_SIGNAL in eegfuse.evaluate(corpus, branches_from=second, **options).notes
+    with pytest.raises(InputError, match="pretrained, perhaps on the validation trials"):
+        eegfuse.sweep(corpus, space={"head.dropout": [0, 0.5]}, branches_from=second, **options)
+
+
+@pytest.mark.slow
+def test_a_fusions_decoder_notices_another_reference(source):
+    trials = np.random.default_rng(0).normal(0, 10, (8, 3, 100))
+    decoder = eegfuse.load(source, model=FUSION)
+    fitted = {"branches_Tiny": decoder.variables["fitted"]["branches_Tiny"] | {"held": np.eye(3)}}
+    decoder = replace(decoder, variables=decoder.variables | {"fitted": fitted})
+    assert not decoder.differences(trials)
+    assert "average reference" in str(decoder.differences(trials - trials.mean(axis=1, keepdims=True)))

@@ -117,9 +117,9 @@ class AnyCap(Method):
         self, source: Variables, source_layout: Layout, fresh: Variables, layout: Layout
     ) -> Variables:
         """The earlier model's readout is the new prior, unless it was made for other electrodes."""
-        if jax.tree.map(np.shape, source["fitted"]["pretrained"]) != jax.tree.map(
-            np.shape, fresh["fitted"]["pretrained"]
-        ):
+        # Only the file says whom the weights have seen, so it must be that of these weights.
+        theirs, ours = source["fitted"]["pretrained"], self.pretrained.arrays
+        if not all(np.array_equal(theirs.get(name), array) for name, array in ours.items()):
             raise InputError("The pretrained model has other weights of anycap. Use its weights_file.")
         own = source if source_layout.channels == layout.channels else fresh
         return {"fitted": source["fitted"] | {"own": own["fitted"]["own"]}}
