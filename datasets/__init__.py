@@ -1,5 +1,6 @@
 """The benchmarks, MOABB's datasets, a simulated demo and users' own recordings, all through `load`."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
@@ -76,7 +77,13 @@ def load(
     cache = Path(cache_dir or default_cache_dir()).expanduser().absolute()
     # With these, a run folder can load its data again.
     corpus, source = _open(name, cache, **given), {"name": name, **given}
-    return replace(corpus, source=source, earlier=corpus.earlier and replace(corpus.earlier, source=source))
+
+    @functools.cache
+    def earlier() -> Corpus | None:
+        then = corpus.earlier() if corpus.earlier else None
+        return then and replace(then, source=source)
+
+    return replace(corpus, source=source, earlier=corpus.earlier and earlier)
 
 
 def _open(
@@ -127,7 +134,7 @@ def _open(
             _rename(_only_sessions(simulate(chosen, flawless), sessions, SESSIONS), renaming)
             for flawless in (False, True)
         )
-        return replace(corpus, earlier=earlier)
+        return replace(corpus, earlier=lambda: replace(earlier, version=1))
 
     if find_spec("array_record") is None:
         raise InputError(

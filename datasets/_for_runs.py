@@ -83,10 +83,13 @@ def corpus_of(run: Run, moved_to: str | None, load: Loader) -> Corpus:
     if not run.settings["source"]:
         raise InputError(f"{run.path} was trained from Python, so it does not record how to load its data.")
     knew_sidecars = run.made_by[0]["code"] is not None  # release 0.1 did not record them all
-    corpus = same_data(
-        run.settings["source"], run.settings["data"], moved_to, "data_dir", load, knew_sidecars
-    )
-    return data_as_begun(corpus, run)
+    source, identity = run.settings["source"], run.settings["data"]
+    return same_data(source, identity, moved_to, "data_dir", as_for(run, load), knew_sidecars)
+
+
+def as_for(run: Run, load: Loader) -> Loader:
+    """Loads data as the run read it."""
+    return lambda source: data_as_begun(load(source), run)
 
 
 def same_data(

@@ -25,6 +25,7 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.trial_cache import data_identity
 from eegfuse.runs import pretraining, ranking, tuned
 from eegfuse.runs.folder import Run, as_json
+from eegfuse.runs.resuming import data_as_begun
 from eegfuse.runs.train import Workspace, train
 from eegfuse.training.runtime import processes
 
@@ -218,7 +219,7 @@ def _data_of(run: Run, options: Mapping[str, Any], load: Loader) -> Corpus:
         if "data_dir" in options:
             raise InputError("Give the run's data or its data_dir, not both.")
         corpus = _corpus_of(options["data"], options.get("labels"), options)
-        return _require_same_data(corpus, run.settings["data"], "trained")
+        return _require_same_data(data_as_begun(corpus, run), run.settings["data"], "trained")
     if described := [name for name in (*_ARRAY_KEYWORDS, "labels") if name in options]:
         raise InputError(f"{described[0]} describes data, which must follow the run's folder.")
     if not run.settings["source"]:
@@ -267,7 +268,7 @@ def _pretraining_of(
             )
         return earlier
     if given is not None:
-        return _require_same_data(given, identity, "pretrained")
+        return _require_same_data(data_as_begun(given, run), identity, "pretrained")
     if moved_to is None and as_json(data_identity(corpus)) == identity:
         return corpus
     if not identity["options"]:
@@ -278,4 +279,5 @@ def _pretraining_of(
         raise InputError(f"The run was pretrained on {identity['name']}. Give its --pretrain_data_dir.")
     from eegfuse_datasets import _for_runs
 
+    load = _for_runs.as_for(run, load)
     return _for_runs.same_data(identity["options"], identity, folder, "pretrain_data_dir", load)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypedDict
@@ -10,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypedDict
 import numpy as np
 
 from eegfuse.api.metadata import Metadata, metadata_of
-from eegfuse.data.recording import Corpus, Recording
+from eegfuse.data.recording import KEPT_DATA, Corpus, Recording
 from eegfuse.data.trials import Trials
 from eegfuse.decoding import arrays, as_given
 from eegfuse.decoding.arrays import Form
@@ -23,6 +24,7 @@ from eegfuse.methods.own import resolve
 from eegfuse.runs import ahead
 from eegfuse.runs.folder import Run
 from eegfuse.runs.pretraining import Origin
+from eegfuse.runs.resuming import data_as_begun
 from eegfuse.runs.workspace import Workspace
 from eegfuse.signal.preprocessing import Preprocessing
 from eegfuse.training.method import Method
@@ -134,6 +136,7 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
         memory={} if workdir is None else None,
     )
     path = Path(workdir or "memory").expanduser()
+    corpus = data_as_begun(corpus, Run(path)) if workdir else corpus
     experiment = experiment.completed_by(corpus)
     if form:
         ahead.require_room_for(len(ids), next(corpus.read()), experiment, corpus.classes)
@@ -207,9 +210,8 @@ def _corpus_of(
 
     def cut(wanted: Preprocessing) -> Trials:
         trials = arrays.as_trials(signal, form, wanted, ids, names, (subjects, sessions, runs))
-        if metadata.origins is None:
-            return trials
-        return replace(trials, origins=metadata.origins, notes=(*trials.notes, *metadata.notes))
+        trials = replace(trials, notes=(*trials.notes, *metadata.notes))
+        return trials if metadata.origins is None else replace(trials, origins=metadata.origins)
 
     def untouched(wanted: Preprocessing) -> Trials:
         trials = cut(wanted)
@@ -222,6 +224,12 @@ def _corpus_of(
     def read() -> Iterator[Recording]:
         for trial, subject in zip(signal, subjects.tolist(), strict=True):
             yield Recording(trial, form.sfreq, form.channels, subject=subject)
+
+    @cache
+    def earlier() -> Corpus | None:
+        note = KEPT_DATA.format("the metadata of the Epochs says whose trials they are")
+        plain = _corpus_of(signal, form, ids, classes, options, Metadata({}, None, [note]))
+        return None if plain.checksums == checksums else replace(plain, version=1)
 
     hashes = {subject: hashlib.sha256() for subject in dict.fromkeys(subjects.tolist())}
     for trial, subject in zip(signal, subjects.tolist(), strict=True):
@@ -240,6 +248,7 @@ def _corpus_of(
         "sessions" if is_by_session else "kfold",
         checksums=checksums,
         sidecars=frozenset({"labels"}),
+        earlier=earlier if metadata.owners or metadata.origins is not None else None,
         cut=cut,
         untouched=untouched,
     )

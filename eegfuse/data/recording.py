@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+KEPT_DATA = "This run keeps the data that an earlier release began it on. In a new folder, {}."
+
 
 class Event(NamedTuple):
     sample: int  # zero-based; for a trial, the cue
@@ -52,7 +54,9 @@ class Corpus:
     source: Mapping[str, Any] = field(default_factory=dict)  # the arguments that would load it again
     sidecars: frozenset[str] = frozenset()  # the files among `checksums` that hold no signal
     caveats: tuple[str, ...] = ()  # warnings that stand under the table of any run on this data
-    earlier: "Corpus | None" = None  # of simulated data that has changed: what older runs were begun on
+    # Gives the same data as release 0.3 read it, for the runs that it began; or None if that is no different.
+    earlier: Callable[[], "Corpus | None"] | None = None
+    version: int = 2  # 1 for what `earlier` gives
 
     @property
     def signal_checksums(self) -> dict[str, str]:

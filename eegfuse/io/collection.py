@@ -3,7 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,14 @@ import numpy as np
 
 from eegfuse.data.events import Classes, as_classes, with_classes
 from eegfuse.data.notes import listing
-from eegfuse.data.recording import Corpus, Recording
+from eegfuse.data.recording import KEPT_DATA, Corpus, Recording
 from eegfuse.errors import InputError
 from eegfuse.files import sha256_of
 from eegfuse.io.checks import with_marks
 from eegfuse.io.classes import Entry, assign_classes
 from eegfuse.io.copies import processed_copies
-from eegfuse.io.naming import chosen_sessions, task_in
+from eegfuse.io.earlier import reading_as_earlier
+from eegfuse.io.naming import Place, chosen_sessions, task_in
 from eegfuse.io.options import ReadOptions
 from eegfuse.io.survey import folder_advice, placed, relative_name, subjects_among, survey
 from eegfuse.io.unchecked import SHORTEST_TRIAL, USUAL_TRIAL, usual_shortest
@@ -65,12 +68,36 @@ def open_recordings(
     """
     root, settings = Path(path).expanduser(), ReadOptions(sfreq=sfreq, **options)
     chosen = None if classes is None else as_classes(classes)
-    found = survey(root, settings, chosen or {}, _listed(subjects), _listed(sessions), task)
+    opened = partial(_opened, root, settings, chosen, _listed(subjects), _listed(sessions), task)
+    corpus, cues = opened()
+
+    @cache
+    def earlier() -> Corpus | None:
+        with suppress(InputError), reading_as_earlier():
+            then, cues_then = opened()
+            if (then.checksums, cues_then) != (corpus.checksums, cues):
+                note = KEPT_DATA.format("the files have other labels, sessions or numbers of runs")
+                return replace(then, notes=(note, *then.notes), version=1)
+        return None
+
+    return replace(corpus, earlier=earlier)
+
+
+def _opened(
+    root: Path,
+    settings: ReadOptions,
+    chosen: Mapping[str, str] | None,
+    subjects: Sequence[str],
+    sessions: Sequence[str],
+    task: str | None,
+) -> tuple[Corpus, list[tuple[Place, list[str]]]]:
+    """The corpus, and each recording's place with the classes of its cues."""
+    found = survey(root, settings, chosen or {}, subjects, sessions, task)
     notes = found.notes
     entries, wanted = assign_classes(found.entries, chosen, settings, root, notes)
-    entries = _of_subjects(placed(entries, settings, root), _listed(subjects))
-    if wanted_sessions := _listed(sessions):
-        present = chosen_sessions([entry.place.session for entry in entries], wanted_sessions)
+    entries = _of_subjects(placed(entries, settings, root), subjects)
+    if sessions:
+        present = chosen_sessions([entry.place.session for entry in entries], sessions)
         entries = [entry for entry in entries if entry.place.session in present]
     used = [entry for entry in entries if entry.cues(wanted)]
     if not used:
@@ -101,7 +128,7 @@ def open_recordings(
 
     names = tuple(dict.fromkeys(wanted.values()))
     protocol = _default_protocol(used, wanted)
-    return Corpus(
+    corpus = Corpus(
         "recordings",
         read,
         names,
@@ -112,6 +139,7 @@ def open_recordings(
         sidecars=sidecars,
         caveats=(*(() if task else _mixed_task_warnings(used)), *_copy_warnings(copies, root)),
     )
+    return corpus, [(entry.place, list(entry.cues(wanted).values())) for entry in used]
 
 
 def _listed(names: Sequence[str | int] | str | int | None) -> list[str]:

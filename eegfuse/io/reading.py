@@ -13,6 +13,7 @@ from eegfuse.data.recording import Recording, unbroken_stretches
 from eegfuse.errors import InputError
 from eegfuse.io.checks import check_recording
 from eegfuse.io.columns import find_column
+from eegfuse.io.earlier import reads_as_earlier
 from eegfuse.io.events_file import GRAZ_CUES, EventsFile
 from eegfuse.io.formats.arrays import read_arrays
 from eegfuse.io.formats.bci2000 import is_bci2000, read_bci2000
@@ -202,7 +203,7 @@ def _use_events_file(unchecked: UncheckedRecording, listed: EventsFile, path: Pa
         unchecked.notes.append(f"{name} lists no events.")
         return
     is_namesake = is_guess and listed.path.stem.lower() == path.stem.lower()
-    if graz := _as_graz_cues(events, own):
+    if not reads_as_earlier() and (graz := _as_graz_cues(events, own)):
         if is_namesake:
             _label_graz_cues(unchecked, graz, listed.path)
             return

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from eegfuse.data.events import loose_spelling
+from eegfuse.io.earlier import reads_as_earlier
 from eegfuse.io.formats.variables import flattened, load_variables
 from eegfuse.io.naming import subject_in
 from eegfuse.io.text.parsing import read_text
@@ -68,6 +69,8 @@ def sidecars_in(folder: Path, only: Path | None = None) -> dict[str, Path]:
 
 def _namesakes(folder: Path, paths: list[Path], everything: list[Path]) -> dict[str, Path]:
     """The files of labels that are named as a recording among `paths` is, by that name."""
+    if reads_as_earlier():
+        return {}
     recordings = Counter(_stem(path) for path in paths if path.suffix.lower() not in _HOLDS_NO_SIGNAL)
     found = {_stem(path): path for path in paths if recordings[_stem(path)] > 1 and _lists_labels(path)}
     of_labels = [path for path in everything if _LABELS_FOLDER.fullmatch(path.name)]

@@ -13,6 +13,7 @@ from eegfuse.data.notes import Topic, alike, is_about, listing
 from eegfuse.errors import InputError
 from eegfuse.io.classes import Entry
 from eegfuse.io.discovery import GENERAL_SUFFIXES, FoundFile, find_files, order_files
+from eegfuse.io.earlier import reads_as_earlier
 from eegfuse.io.events_file import EventsFile
 from eegfuse.io.formats.variables import ARRAY_SUFFIXES
 from eegfuse.io.naming import (
@@ -104,6 +105,8 @@ def survey(
             f"BCI2000, XDF, .npz, .mat, HDF5, Parquet or text files. {' '.join(found.notes[:3])}".strip()
         )
     _reread_at_own_rates(found)
+    if reads_as_earlier():  # a skipped file took a run's number
+        return found
     paths = [str(entry.file.path) for entry in found.entries]
     order = order_files([entry.file.place for entry in found.entries], paths, root)  # without the skipped
     found.entries = [replace(found.entries[index], place=place) for index, place in order]
@@ -262,7 +265,7 @@ def _skip_working_files(found: Survey, doubtful: Mapping[Path, InputError]) -> N
             found.skipped[path] = reason if isinstance(error, NoRate) else str(error)
         else:
             _fail(found, path, error)
-    for entry in found.entries if formats else ():
+    for entry in found.entries if formats and not reads_as_earlier() else ():
         path, contents = entry.file.path, entry.contents
         is_unlike = path.suffix.lower() not in formats or contents.n_samples < contents.recording.sfreq
         if _may_hold_anything(path) and is_unlike and not found.has_trials(entry.file, contents):

@@ -34,6 +34,9 @@ from eegfuse.training.lanes import Lane
 from eegfuse.training.method import Method
 
 _CHANGES_SHOWN = 4
+_READ_OTHERWISE = (
+    " If the command and the data are the same, eegfuse {} read them differently: finish the run with that."
+)
 _USUAL_FLAGS = {field.name: field.default for field in fields(Experiment) if field.default is not MISSING}
 
 
@@ -81,9 +84,12 @@ def check_usable(
     changes = _changes("run", then, identity)
     if not changes:
         return
+    may_read_otherwise = run.made_by_other_code and then["data"] != identity["data"]
     raise InputError(
         f"{path} holds a run with other settings ({'; '.join(changes[:_CHANGES_SHOWN])}). "
         "Repeat its command to resume it, or choose another --workdir."
+        + _READ_OTHERWISE.format(run.made_by[0]["versions"].get("eegfuse"))
+        * may_read_otherwise
     )
 
 
@@ -106,7 +112,7 @@ def description(
             "pretrain": experiment.pretrain,
             "source": dict(corpus.source),
             "simulated": corpus.simulated,
-            **({"data_version": 2} if corpus.earlier else {}),
+            "data_version": corpus.version,
             "preprocessing": asdict(data.preprocessing),
             "layout": asdict(data.layout),
             "lanes": records,
@@ -161,6 +167,8 @@ def claim(
     made_by = run.made_by if begun else []
     made_by = made_by if this_code() in made_by else [*made_by, this_code()]
     named = sorted({*settings["named"], *(run.settings.get("named", ()) if begun else ())})
+    if run.exists:  # it holds for the data of its pretraining too
+        settings = {**settings, "data_version": run.settings.get("data_version", 1)}
     (path / RESULTS).unlink(missing_ok=True)
     write_json(
         path / SETTINGS, {"format_version": FORMAT_VERSION, **settings, "named": named, "made_by": made_by}

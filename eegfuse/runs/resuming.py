@@ -1,10 +1,10 @@
 """Repeating a command after an upgrade: it takes from its folder whatever it does not name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
@@ -12,6 +12,9 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods.registry import METHODS, with_settings
 from eegfuse.runs import folder
 from eegfuse.runs.folder import Run, as_json
+from eegfuse.runs.pretraining import Origin, pretraining_identity
+
+_Data = TypeVar("_Data")  # a corpus, or another source of pretraining
 
 # MCNN's widths on the demo. A run holds them as `kept`, so that a folder with others overrules them.
 DEMO_WIDTHS = {"filters": [24, 48, 48, 96, 96], "hidden": 128}
@@ -57,9 +60,55 @@ def as_begun(experiment: Experiment, path: Path) -> Experiment:
     return experiment
 
 
-def data_as_begun(corpus: Corpus, run: Run) -> Corpus:
-    """A run goes on with the simulated data that it was begun on."""
-    return corpus.earlier if corpus.earlier and run.exists and "data_version" not in run.settings else corpus
+def data_as_begun(data: _Data, *folders: Run) -> _Data:
+    """A corpus as release 0.3 read it, if that began a run on it in or under these folders.
+
+    So all of a sweep or a study has the same data, also the runs that begin only now.
+    """
+    if not (isinstance(data, Corpus) and data.earlier):
+        return data
+    recorded = [identity for identity in _earlier_data(folders) if identity.get("name") == data.name]
+    if recorded and (earlier := data.earlier()):
+        files = set(earlier.checksums.values())
+        if any(set(identity["checksums"].values()) <= files for identity in recorded):
+            return cast(_Data, earlier)
+    return data
+
+
+def _earlier_data(folders: Iterable[Run]) -> Iterator[Mapping[str, Any]]:
+    """What each run of `data_version` 1 has recorded of its data, and of its pretraining's."""
+    for parent in folders:
+        below = (path for pattern in ("*/", "*/*/") for path in parent.path.glob(pattern + folder.SETTINGS))
+        for run in [parent] if parent.exists else (Run(path.parent) for path in below):
+            with suppress(InputError, KeyError):  # whoever uses a damaged folder says so
+                if run.settings.get("data_version", 1) == 1:
+                    yield from filter(None, (run.settings["data"], run.settings["pretraining"]))
+
+
+def data_and_workdir(
+    corpus: Corpus, source: _Data, workdir: Path | None, named_after: Callable[[Corpus, _Data], Path]
+) -> tuple[Corpus, _Data, Path]:
+    """A command's data and source as begun, and its folder, whose default name depends on both."""
+    if workdir is None:
+        runs = map(Run, Path("runs").glob("*"))
+        unfinished = [run for run in runs if not (run.has_results or (run.path / "ranking.csv").is_file())]
+        then = data_as_begun(corpus, *unfinished), data_as_begun(source, *unfinished)
+        workdir = named_after(*then)
+        if then != (corpus, source) and Run(workdir) not in unfinished:
+            workdir = named_after(corpus, source)
+    return data_as_begun(corpus, Run(workdir)), data_as_begun(source, Run(workdir)), workdir
+
+
+def run_as_begun(
+    experiment: Experiment, corpus: Corpus, source: Origin | None, workdir: Path | None
+) -> tuple[Experiment, Corpus, Origin | None, Path]:
+    """`data_and_workdir` for one experiment, which it completes by that data."""
+
+    def named_after(data: Corpus, origin: Origin | None) -> Path:
+        return default_workdir(experiment.completed_by(data), data, pretraining_identity(origin))
+
+    corpus, source, workdir = data_and_workdir(corpus, source, workdir, named_after)
+    return experiment.completed_by(corpus), corpus, source, workdir
 
 
 def kept_note(experiment: Experiment) -> list[str]:

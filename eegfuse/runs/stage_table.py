@@ -9,7 +9,7 @@ from eegfuse.evaluation.experiment import Experiment
 from eegfuse.runs import resuming
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.planning import Plan, Planner
-from eegfuse.runs.pretraining import Origin, pretraining_identity
+from eegfuse.runs.pretraining import Origin
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training import fit as fitting
 from eegfuse.training.lanes import lane_inputs
@@ -24,8 +24,7 @@ def planned(
     experiment: Experiment, corpus: Corpus, workdir: Path | None, workspace: Workspace, source: Origin | None
 ) -> str:
     """Checks all that `train` would with these arguments, and describes its work."""
-    experiment = experiment.completed_by(corpus)
-    workdir = workdir or resuming.default_workdir(experiment, corpus, pretraining_identity(source))
+    experiment, corpus, source, workdir = resuming.run_as_begun(experiment, corpus, source, workdir)
     return described(Planner(workspace).plan(experiment, corpus, workdir, source))
 
 

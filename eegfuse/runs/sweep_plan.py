@@ -17,6 +17,7 @@ from eegfuse.runs.folder import Run
 from eegfuse.runs.halving import rounds
 from eegfuse.runs.planning import Plan, Planner
 from eegfuse.runs.points import Space
+from eegfuse.runs.resuming import data_and_workdir
 from eegfuse.runs.sweep_folder import Begun, default_workdir
 from eegfuse.runs.workspace import Workspace
 from eegfuse.training.runtime.programs import Programs, tree_bytes
@@ -50,7 +51,7 @@ def plan_sweep(
     """Does all that can refuse a sweep or drop a point before training, and makes no folder."""
     errors: dict[str, Exception] = {}
 
-    def drawn(begun: Begun) -> list[Experiment]:
+    def drawn(begun: Begun, corpus: Corpus) -> list[Experiment]:
         errors.clear()
         sound = []
         for point in _points(space, begun, corpus):
@@ -62,11 +63,14 @@ def plan_sweep(
                 errors[ranking.label(point)] = error
         return sound
 
-    if workdir is None:
-        candidates = [drawn(Begun()), drawn(Begun(is_earlier=True))]
-        workdir = default_workdir(candidates, corpus, pretraining.pretraining_identity(source), halving)
+    def named_after(data: Corpus, origin: pretraining.Origin | None) -> Path:
+        candidates = [drawn(Begun(), data), drawn(Begun(is_earlier=True), data)]
+        return default_workdir(candidates, data, pretraining.pretraining_identity(origin), halving)
+
+    if workspace.on_disk or workdir is None:
+        corpus, source, workdir = data_and_workdir(corpus, source, workdir, named_after)
     begun = Begun.of(workdir) if workspace.on_disk else Begun()
-    experiments = drawn(begun)
+    experiments = drawn(begun, corpus)
     points = dict(begun.by_folder(experiments, workdir))
     if len(points) < len(experiments):
         raise InputError("The experiments of a sweep must differ from each other in model or settings.")

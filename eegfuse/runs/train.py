@@ -35,10 +35,7 @@ def train(
     source: pretraining.Origin | None = None,
 ) -> Run:
     """Trains or resumes one experiment. `source` is what `experiment.pretrain` names."""
-    experiment = experiment.completed_by(corpus)
-    workdir = workdir or resuming.default_workdir(
-        experiment, corpus, pretraining.pretraining_identity(source)
-    )
+    experiment, corpus, source, workdir = resuming.run_as_begun(experiment, corpus, source, workdir)
     experiment = resuming.as_begun(experiment, workdir) if experiment.kept else experiment
     plan = Planner(workspace).plan(experiment, corpus, workdir, source)
     workspace.say(f"Run folder: {workdir}")

@@ -20,6 +20,7 @@ from eegfuse.runs import claiming, pretraining, ranking, results, resuming, scor
 from eegfuse.runs.executor import Executor
 from eegfuse.runs.folder import MEMBERS, Predictions, Run, as_json, file_name
 from eegfuse.runs.planning import Plan, Planner
+from eegfuse.runs.resuming import data_as_begun
 from eegfuse.runs.sweep import sweep
 from eegfuse.runs.sweep_folder import Begun
 from eegfuse.runs.sweep_plan import plan_sweep, reason_of
@@ -58,7 +59,7 @@ def work_of(study: Study, workdir: Path, load: Loader) -> Work:
 
     def load_once(source: Mapping[str, Any]) -> Corpus:
         if (key := json.dumps({name: source[name] for name in sorted(source)}, default=str)) not in loaded:
-            loaded[key] = load(source)
+            loaded[key] = data_as_begun(load(source), Run(workdir / RUNS))
         return loaded[key]
 
     work = Work({}, {})

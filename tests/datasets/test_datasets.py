@@ -296,7 +296,7 @@ def test_demo_subjects_differ_and_the_earlier_demo_is_as_it_was(subject, least, 
 
     corpus = load("demo", subjects=[subject])
     assert least < accuracy(corpus) < most
-    assert accuracy(corpus.earlier) > 0.98
+    assert accuracy(corpus.earlier()) > 0.98
 
 
 def test_demo_rhythms_drop_opposite_the_hand_and_only_after_the_cue(demo):

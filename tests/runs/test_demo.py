@@ -29,10 +29,10 @@ def test_an_unfinished_run_keeps_its_signal_and_its_widths(tmp_path, monkeypatch
     monkeypatch.setattr(training.Executor, "run", interrupt)
     corpus = eegfuse_datasets.load("demo", subjects=["1"])
     chosen = Experiment("mcnn", {"branches": "4"}, channels=("C3", "C4"))
-    before = planned(_for_runs.capped_for_demo(chosen, "demo"), corpus.earlier)
+    before = planned(_for_runs.capped_for_demo(chosen, "demo"), corpus.earlier())
     resumed = planned(_for_runs.shortened_for_demo(chosen, "demo"), corpus)
     assert (resumed.path, resumed.experiment.method().hidden) == (before.path, 1024)
-    assert resumed.corpus is corpus.earlier
+    assert resumed.corpus is corpus.earlier()
 
     fresh = planned(_for_runs.shortened_for_demo(replace(chosen, seeds=2), "demo"), corpus)
     assert (fresh.corpus, fresh.experiment.method().hidden) == (corpus, 128)

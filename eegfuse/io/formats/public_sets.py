@@ -10,6 +10,7 @@ from eegfuse.data.events import event_name
 from eegfuse.data.notes import listing
 from eegfuse.io import devices
 from eegfuse.io.columns import Column, Role
+from eegfuse.io.earlier import reads_as_earlier
 from eegfuse.io.formats.layout_reader import (
     LayoutReader,
     Structs,
@@ -81,7 +82,7 @@ def bnci(structs: Structs, reader: LayoutReader) -> UncheckedRecording | None:
     if not known.cue:
         timing = "Windows count from `trial`, as in MOABB. Look up when the cue comes, and set --window."
     reader.notes.append(f"It is of BNCI Horizon's set {known.name}, in which {classes}. {timing}")
-    if known.has_sessions:
+    if known.has_sessions and not reads_as_earlier():
         person = reader.path.stem if re.fullmatch("[A-Z]", reader.path.stem) else ""
         return _joined_as(runs, [Owner(0, person, str(number)) for number in range(1, len(runs) + 1)])
     session = re.fullmatch(r"[ABS]\d\d([TEABC])", reader.path.stem)
