@@ -1,12 +1,14 @@
 """What the metadata of MNE's Epochs says about whose trials they are, as `open_recordings` reads it."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from eegfuse.decoding.arrays import is_epochs
+from eegfuse.decoding.shapes import one_for_each_trial
 from eegfuse.io.columns import Role
 from eegfuse.io.formats.arrays import as_column
 from eegfuse.io.markers import cells_as_events, with_origins
@@ -22,8 +24,8 @@ class Metadata(NamedTuple):
     notes: list[str]
 
 
-def metadata_of(data: Any, class_ids: Int[np.ndarray, " trials"]) -> Metadata:
-    """It is empty for an array."""
+def metadata_of(data: Any, class_ids: Int[np.ndarray, " trials"], given: Mapping[str, Any]) -> Metadata:
+    """It is empty for an array. `given` may have `subjects`, `sessions` and `runs` too."""
     table = data.metadata if is_epochs(data) else None
     if table is None:
         return Metadata({}, None, [])
@@ -38,6 +40,10 @@ def metadata_of(data: Any, class_ids: Int[np.ndarray, " trials"]) -> Metadata:
         names = [spelling(name) for name in _filled(cells_as_events(found[0]).tolist())] if found else []
         if len(set(names)) > 1:
             owners[keyword] = np.array(names)
+    for keyword in (keyword for keyword in candidates if given.get(keyword) is not None):
+        stated = one_for_each_trial(given[keyword], len(class_ids), keyword).astype(str)
+        # Trial numbers may start again in each of them.
+        columns.append(as_column(keyword, np.unique(stated, return_inverse=True)[1] + 1))
     notes: list[str] = []
     marks = with_origins([Mark(row, str(label)) for row, label in enumerate(class_ids)], columns, notes)
     first_rows: dict[str, int] = {}

@@ -101,7 +101,7 @@ def job_of(data: Any, labels: Any, options: Mapping[str, Any], allowed: type) ->
         names, ids = arrays.labels_of(data, labels)
         classes = tuple(names.tolist())
         corpus, microvolts = (
-            _corpus_of(signal, form, ids, classes, options, metadata_of(data, ids)),
+            _corpus_of(signal, form, ids, classes, options, metadata_of(data, ids, options)),
             signal.factor,
         )
     given_folds = None if protocol is None or isinstance(protocol, str) else GivenFolds(protocol)

@@ -39,3 +39,10 @@ def test_the_windows_of_one_trial_stay_together():
 def test_the_labels_tell_which_axis_holds_the_trials():
     with pytest.raises(InputError, match=r"transpose\(2, 0, 1\)"):
         job_of(np.zeros((64, 128, 24)), Y, {"sfreq": 128}, EvaluationOptions)
+
+
+@pytest.mark.parametrize("keyword", ["subjects", "sessions", "runs"])
+def test_trial_numbers_may_start_again_in_what_a_keyword_names(keyword):
+    _, trials = prepared({"trial": np.arange(24) % 12}, **{keyword: np.repeat(["a", "b"], 12)})
+    assert trials.origins.tolist() == list(range(24))
+    assert not [note for note in trials.notes if "windows" in note]
