@@ -17,6 +17,7 @@ from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data, Experiment
 from eegfuse.evaluation.protocols import GIVEN, Fold
 from eegfuse.files import atomic_path, write_json, write_text
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.stored_network import program_of
 from eegfuse.runs.folder import (
     FOLDS,
@@ -83,6 +84,7 @@ def check_usable(
             then[part] = then[part] | {"checksums": known | then[part]["checksums"]}
     changes = _changes("run", then, identity)
     if not changes:
+        _require_same_weights(run, experiment.method())
         return
     may_read_otherwise = run.made_by_other_code and then["data"] != identity["data"]
     raise InputError(
@@ -91,6 +93,17 @@ def check_usable(
         + _READ_OTHERWISE.format(run.made_by[0]["versions"].get("eegfuse"))
         * may_read_otherwise
     )
+
+
+def _require_same_weights(run: Run, method: Method) -> None:
+    """The setting names only their file."""
+    if not (isinstance(method, AnyCap) and is_begun(run.path)):
+        return
+    if run.settings.get("weights_digest") not in (None, method.pretrained.digest):
+        raise InputError(
+            f"{method.weights_file} has been overwritten since {run.path} used it. Put the earlier weights "
+            "back, or choose another --workdir."
+        )
 
 
 def description(
@@ -109,6 +122,7 @@ def description(
         {
             "named": sorted(experiment.settings),
             **({"members": list(members)} if members else {}),
+            **({"weights_digest": method.pretrained.digest} if isinstance(method, AnyCap) else {}),
             "pretrain": experiment.pretrain,
             "source": dict(corpus.source),
             "simulated": corpus.simulated,

@@ -206,6 +206,10 @@ def test_other_weights_neither_resume_a_run_nor_start_from_it(tmp_path):
     eegfuse.evaluate(others, pretrain=run, **how)
     with pytest.raises(InputError, match="has other weights of anycap"):
         eegfuse.evaluate(others, model="anycap", pretrain=run, train_trials=0)
+    eegfuse.evaluate(corpus(), workdir=run, **how)
+    weights.Weights(arrays, {}).save(file)
+    with pytest.raises(InputError, match="has been overwritten"):
+        eegfuse.evaluate(corpus(), workdir=run, **how)
 
 
 def test_the_weights_are_small_and_a_wrong_file_is_refused(tmp_path):
