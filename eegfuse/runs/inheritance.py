@@ -73,25 +73,34 @@ def on_signal(source: Preprocessing, aligned: bool | str, target: Data, experime
 
 
 def with_filters_of(source: Run, experiment: Experiment, run: Run | None) -> Experiment:
-    """The experiment that tests `source` as it is. Filters that it does not name are the source's.
+    """To test `source` as it is. Filters and cleaning that it does not name are the source's.
 
     `run` is its folder. One that was begun with other filters keeps them.
     """
-    method, stored = experiment.method(), source.settings["method"]
-    now, named = method.settings(), set(experiment.settings)
+    method = experiment.method()
+    now, stored, named = (
+        method.settings(),
+        method.as_stored(source.settings["method"]),
+        set(experiment.settings),
+    )
     if not isinstance(experiment.model, str):
         usual = method.default_settings()
         named |= {name for name, value in now.items() if value != usual.get(name, value)}
+
+    def cleans(version: str) -> bool:
+        return any(now.get(version.removesuffix("cleaning") + step) for step in ("robust", "repair"))
+
     theirs = {
         name: stored[name]
         for name, value in now.items()
-        if (bare := name.rpartition(".")[2]) in _FILTERS  # a branch's has its name in front
+        # A branch's has its name in front.
+        if ((bare := name.rpartition(".")[2]) in _FILTERS or (bare == "cleaning" and cleans(name)))
         and not {name, bare} & named
         and stored.get(name, value) != value
     }
     band = experiment.band or source.settings["experiment"]["band"]
     if run and run.exists:
-        begun_with = {name: run.settings["method"].get(name) for name in theirs}
+        begun_with = {name: method.as_stored(run.settings["method"]).get(name) for name in theirs}
         if begun_with != theirs or run.settings["experiment"]["band"] != (band and list(band)):
             return experiment
     return replace(experiment, settings=theirs | dict(experiment.settings), band=band and tuple(band))

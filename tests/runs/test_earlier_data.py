@@ -68,3 +68,13 @@ def test_a_folder_keeps_its_run_numbers_and_its_default_workdir(tmp_path, monkey
 
     (data / "b.txt").unlink()
     assert eegfuse.open_recordings(data, classes=["0", "1"]).earlier() is None
+
+
+def test_other_data_in_a_run_of_other_code_is_refused_with_the_remedy(tmp_path):
+    options = {"model": DummyClassifier(), "sfreq": 128, "workdir": tmp_path}
+    eegfuse.evaluate(10 * NOISE((20, 2, 128)), np.arange(20) % 2, **options)
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    settings["made_by"][0] |= {"code": "other", "versions": {"eegfuse": "0.3.0"}}
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    with pytest.raises(InputError, match=r"eegfuse 0\.3\.0 read them differently: finish the run with that"):
+        eegfuse.evaluate(10 * NOISE((20, 2, 128)), np.arange(20) % 2, **options)

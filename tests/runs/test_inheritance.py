@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -170,3 +171,13 @@ def test_a_fusion_with_a_member_that_is_not_pretrained_can_be_repeated_and_gain_
     np.testing.assert_array_equal(first.probabilities, again.probabilities)
     np.testing.assert_array_equal(first.probabilities, more.probabilities[more.seeds == 0])
     assert set(more.seeds) == {0, 1}
+
+
+def test_a_run_of_release_0_3_is_tested_behind_its_own_cleaning():
+    stored = Run(Path(__file__).parents[1] / "stored" / "v3" / "run")
+
+    def cleaning(**settings):
+        experiment = Experiment("eegnet", settings, pretrain=str(stored.path), train_trials=0)
+        return with_filters_of(stored, experiment, None).method().cleaning
+
+    assert [cleaning(), cleaning(cleaning=2), cleaning(robust=False, repair=False)] == [1, 2, 2]
