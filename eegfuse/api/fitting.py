@@ -261,9 +261,9 @@ def sweep(
         inner_folds: validate on each of so many parts of the training trials, not only on their last fifth.
         refit: False stops after the validation scores, and tests nothing.
         **options: those of `evaluate`: `protocol`, `folds`, `test_subjects`, `test_sessions`,
-            `train_trials`, `seeds`, `pretrain`, `workdir`, `tensorboard` and `verbose`; and those of `train`:
-            `model`, `settings` (which all points share), `epochs`, `sfreq`, `channels`, `tmin`, `picks`,
-            `window`, `band`, `align`, `subjects`, `sessions` and `runs`.
+            `train_trials`, `seeds`, `pretrain`, `branches_from`, `workdir`, `tensorboard` and `verbose`; and
+            those of `train`: `model`, `settings` (which all points share), `epochs`, `sfreq`, `channels`,
+            `tmin`, `picks`, `window`, `band`, `align`, `subjects`, `sessions` and `runs`.
 
     Returns:
         The accuracy that one may publish, the winners and the ranking.

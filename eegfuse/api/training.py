@@ -20,11 +20,12 @@ from eegfuse.signal.profile import Profile
 
 def train_decoder(job: Job, start: Decoder | None, seed: int) -> Decoder:
     """`start` is the decoder to go on from, if that is what the job's pretraining names."""
+    job = job._replace(workspace=replace(job.workspace, rounds_up=True))
     source = _as_source(start) if start else job.source
     plan = Planner(job.workspace).plan(job.experiment, job.corpus, job.workdir, source, decoder_seed=seed)
     for note in dict.fromkeys(x for part in plan.with_members() if not part.members for x in part.notes):
         warnings.warn(note, stacklevel=3)
-    Executor(job.workspace, rounds_up=True).execute(plan.fits)
+    Executor(job.workspace).execute(plan.fits)
     return _decoder_of(plan, job)
 
 

@@ -273,11 +273,7 @@ def _branch_members(branches: Any) -> tuple[Member, ...]:
         title = model or method.title
         if isinstance(method, Composite | StagedFusion):
             raise InputError(f"{title} is a fusion already. List its networks as branches, such as cnn1.")
-        if (
-            method.on_host
-            or method.pretrains_without_stages
-            or type(method).transform is not Method.transform
-        ):
+        if method.on_host or method.pretrains_without_stages or method.has_features:
             raise InputError(
                 f"{title} cannot be a branch, since it is no network on the signal itself. To fuse its "
                 "probabilities, give a list of methods as the model."

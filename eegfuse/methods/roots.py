@@ -47,6 +47,10 @@ class EEGNetFusion(WaveformMethod):
         "schedule": "constant", "patience": 20,
     }  # fmt: skip
 
+    @property
+    def has_features(self) -> bool:
+        return self.random_signs or type(self).transform is not EEGNetFusion.transform
+
     def transform(self, signal: Float[np.ndarray, "trials channels samples"], layout: Layout) -> Inputs:
         """With `random_signs`, what FastICA does to one channel alone: unit variance, and either sign."""
         if not self.random_signs:

@@ -86,7 +86,7 @@ def program_of(method: Method, layout: Layout, variables: Variables) -> bytes:
         return method.program
     if method.on_host:
         raise InputError(NOT_STORED)
-    if type(method).transform is not Method.transform:
+    if method.has_features:
         raise InputError(f"{method.title} computes its features in Python, so only its source can predict.")
     model, (leaves, structure) = method.model(layout), jax.tree.flatten(variables)
 

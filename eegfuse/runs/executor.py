@@ -33,17 +33,12 @@ from eegfuse.training.runtime.placement import first_arrangement
 from eegfuse.training.runtime.programs import Arrangement, Programs
 from eegfuse.wording import counted
 
-_SMALL_BYTES = 2**27  # of trials that may be copied just to round their number up
-
 
 class Executor:
-    """Runs fits, in whatever batches suit the device.
+    """Runs fits, in whatever batches suit the device."""
 
-    With `rounds_up`, blank trials are added so that calls a few trials apart share their programs.
-    """
-
-    def __init__(self, workspace: Workspace, *, rounds_up: bool = False) -> None:
-        self.workspace, self._rounds_up = workspace, rounds_up
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
         self.batches = Scheduler(workspace).batches
 
     def execute(self, fits: Iterable[Fit]) -> None:
@@ -132,9 +127,7 @@ class Executor:
     def _shape(self, batch: Batch) -> tuple[int, ...]:
         model = batch.fits[0]
         inputs = model.trials.outline.inputs
-        count = batch.n_sets * len(inputs)
-        is_rounded = self._rounds_up and inputs.nbytes < _SMALL_BYTES and not model.method.on_host
-        return padded_length(count) if is_rounded else count, *inputs.shape[1:]
+        return inputs.shape if model.method.on_host else self.workspace.shape_for(inputs, batch.n_sets)
 
     def _inputs(self, batch: Batch) -> Inputs:
         """Its sets of trials, one after another. Where no lane will read, there are zeros."""

@@ -208,7 +208,8 @@ class Planner:
         if key not in self._traced:
             with self.workspace.clock.phase("compiling"):
                 if trained and not (method.on_host or isinstance(method, Fusion)):
-                    programs_of(method, layout, inputs, trained)
+                    blank = np.broadcast_to(np.float32(0), self.workspace.shape_for(inputs))
+                    programs_of(method, layout, blank, trained)
                 digests = method.computes(layout, inputs.shape[1:]), method.settings().get("variables")
                 self._traced[key] = method, str(digests)
         computes = self._traced[key][1]

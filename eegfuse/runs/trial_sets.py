@@ -49,9 +49,10 @@ class TrialSets:
                     experiment.channels, experiment.window or corpus.window, experiment.band
                 )
         changes_signal = experiment.align or experiment.protocol == "pooled_windows"
-        has_features = type(method).transform is not Method.transform
         afterwards = (experiment.align, experiment.protocol == "pooled_windows") if changes_signal else None
-        reader = sharing.family(method) if has_features or experiment.protocol == "pooled_windows" else None
+        reader = (
+            sharing.family(method) if method.has_features or experiment.protocol == "pooled_windows" else None
+        )
         key = ((corpus, wanted, getattr(method, "as_given", False)), afterwards, reader)
         if key not in self._sets:
             self._sets[key] = TrialSet(partial(self._loader.load, key, experiment))

@@ -9,11 +9,14 @@ from typing import Any, Protocol
 
 from eegfuse.models.base import Variables
 from eegfuse.runs.checkpoints import FolderStore
-from eegfuse.training.lanes import Lane, LaneResult
+from eegfuse.training.lanes import Lane, LaneResult, padded_length
+from eegfuse.training.method import Inputs
 from eegfuse.training.runtime import processes
 from eegfuse.training.runtime.clock import Clock
 from eegfuse.training.runtime.engine import MemoryStore
 from eegfuse.training.runtime.placement import Execution
+
+_SMALL_BYTES = 2**27  # of trials that may be copied just to round their number up
 
 
 class Kept(Protocol):
@@ -35,6 +38,7 @@ class Workspace:
     tensorboard: bool = False
     memory: dict[Any, Any] | None = None  # holds the lanes in place of the run folders, which are not made
     command: str | None = None  # that repeats the work, as `repeating` spells it
+    rounds_up: bool = False  # add blank trials, so that calls a few trials apart share their programs
     clock: Clock = field(default_factory=Clock, repr=False, compare=False)
     _said: set[str] = field(default_factory=set, repr=False, compare=False)
 
@@ -52,6 +56,13 @@ class Workspace:
     def writes(self) -> bool:
         """Whether this process is the one that writes a run's own files."""
         return self.on_disk and processes.is_leader()
+
+    def shape_for(self, inputs: Inputs, n_sets: int = 1) -> tuple[int, ...]:
+        """Of the engine's array for so many sets of such trials."""
+        count = n_sets * len(inputs)
+        return padded_length(
+            count
+        ) if self.rounds_up and inputs.nbytes < _SMALL_BYTES else count, *inputs.shape[1:]
 
     def store(self, folders: Mapping[Lane, Path], until: float = 1.0) -> FolderStore | MemoryStore:
         return FolderStore(folders, until) if self.on_disk else MemoryStore(folders, until, self.memory)

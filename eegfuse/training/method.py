@@ -277,6 +277,11 @@ class Method:
         """The model's input for each trial. A trial's input may depend on that trial alone."""
         return signal
 
+    @property
+    def has_features(self) -> bool:
+        """Whether `transform` changes the trials."""
+        return type(self).transform is not Method.transform
+
     def input_shape(self, layout: Layout) -> tuple[int, ...]:
         """Of one trial after `transform`."""
         noise = np.random.default_rng(0).standard_normal(
@@ -411,7 +416,7 @@ class Method:
             for name, mark in self.traced_defaults().items()
         }
         # Features may depend on the filters, and so may anything in a user's own subclass.
-        if type(self).transform is Method.transform and type(self).__module__.startswith("eegfuse."):
+        if not self.has_features and type(self).__module__.startswith("eegfuse."):
             placeholders |= {name: getattr(Method, name) for name in _OF_FILTERS}
         return self.changed(placeholders | {"random_stream": 0})
 

@@ -286,6 +286,7 @@ def test_evaluate_pretrains_the_same_in_memory_and_in_a_folder_that_knows_the_mo
 
 def test_one_s_own_module_is_swept_without_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("eegfuse.runs.halving.can_be_told_apart", lambda hits: True)  # so few trials cannot
     space = {"learning_rate": "1e-7..0.1", "weight_decay": [0.0, 1e-3]}
     search = eegfuse.sweep(X, Y, model=OWN, sfreq=SFREQ, folds=2, space=space, points=9, halving=True)
     assert search.accuracy == search.table["accuracy"].mean() > 0.9

@@ -168,6 +168,12 @@ def test_our_networks_are_branches(name):
     assert before == after
 
 
+def test_eegnet_fusion_shares_its_program_among_filters_unless_it_draws_signs():
+    for signs in (False, True):
+        plain = METHODS["eegnet_fusion"].changed({"random_signs": signs})
+        assert (plain.changed({"highpass": 7.0}).static() == plain.static()) != signs
+
+
 class Bare(nn.Module):
     n_classes: int
 

@@ -83,7 +83,7 @@ class Perturber:
             return logits_by_branch(model, variables, inputs)
 
         self._respond: Callable[..., dict[str, Array]]
-        if type(method).transform is Method.transform:
+        if not method.has_features:
             self._respond = jax.jit(lambda variables, *batch: outputs(variables, perturbed(*batch)))
         else:  # the method's own transform runs on the host, between two steps on the device
             before, after = jax.jit(perturbed), jax.jit(outputs)

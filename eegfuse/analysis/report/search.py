@@ -60,6 +60,9 @@ def score_by_setting(record: Record, name: str, conditions: str, formats: Sequen
                 axes.margins(x=0.25)
             elif is_logarithmic(key, min(values), max(values)):
                 axes.set_xscale("log")
+                axes.set_xticks(np.geomspace(min(values), max(values), 3), minor=False)
+                axes.xaxis.set_major_formatter("{x:.2g}")
+                axes.minorticks_off()  # under two decades, their labels would overlap
             scores = [100 * point["validation_accuracy"] for _, point in having]
             axes.scatter(
                 values, scores, 18, [colour(1) if point["folds_won"] else GREY for _, point in having]
