@@ -1,4 +1,4 @@
-"""Whether a leak explains the 97.7% of Hwaidi and Chen 2022: the figures of docs/studies.md.
+"""Whether a leak explains the 97.7% of Hwaidi and Chen 2022: the figures of docs/results.md.
 
   python -m benchmarks.hwaidi --data_dir=DATA/eegmmidb
 
