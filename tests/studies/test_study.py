@@ -250,13 +250,13 @@ def test_sizes_and_traced_settings_are_lanes_of_one_program(found, folder, monke
     with pytest.raises(SystemExit):
         text = f"{DATA}[methods]\ntiny = {{}}\nslow = {{ model = 'tiny', set.dropout = 0 }}\n"
         eegfuse.study(write(folder, f"{text}[curves]\ntrain_trials = [8, 16]"), tmp_path)
-    assert sizes == [6 * 2]  # runs, and their subjects
+    assert sizes == [6 * 3]  # runs, and their subjects
 
 
 class MadeUp:
     """As much of a `Scored` as a table needs."""
 
-    setup, test_set = "Made up.", "same"
+    setup, test_set, saw_test_signal = "Made up.", "same", False
 
     def __init__(self, accuracies):
         self.subjects = {str(number): {"accuracy": each} for number, each in enumerate(accuracies)}
