@@ -5,6 +5,7 @@ import socket
 
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.io.collection import open_recordings
+from eegfuse.runs import halving
 from eegfuse.runs.points import points
 from eegfuse.runs.sweep import sweep
 from eegfuse.runs.train import Workspace
@@ -14,7 +15,13 @@ from tests.toys import write_recordings
 RANGES = {"learning_rate": "1e-4..1e-1", "dropout": "0..0.7"}
 
 
-def test_halving_under_slurm_ends_as_in_one_process(toy_methods, tmp_path):
+def always_halving(patch=setattr):
+    """So few validation trials tell no points apart, and then none would be dropped."""
+    patch(halving, "can_be_told_apart", lambda hits: True)
+
+
+def test_halving_under_slurm_ends_as_in_one_process(toy_methods, tmp_path, monkeypatch):
+    always_halving(monkeypatch.setattr)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -34,7 +41,10 @@ def test_halving_under_slurm_ends_as_in_one_process(toy_methods, tmp_path):
         "--noreport",
         f"--workdir={tmp_path / 'two'}",
     ]
-    tasks = [Command("sweep", *flags, SLURM_PROCID=rank, SLURM_LOCALID=rank, **job) for rank in "01"]
+    tasks = [
+        Command("sweep", *flags, before=always_halving, SLURM_PROCID=rank, SLURM_LOCALID=rank, **job)
+        for rank in "01"
+    ]
     leader, follower = (task.wait() for task in tasks)
     assert (leader.code, follower.code, follower.out) == (0, 0, ""), leader.err + follower.err
     assert all(f"tiny, {count} lanes" in each.err for each in (leader, follower) for count in (4, 2))

@@ -71,7 +71,7 @@ def test_a_damaged_trace_is_replaced(folder, damage):
     gain_applied(2)
     (path,) = folder.iterdir()
     content = bytearray(path.read_bytes())
-    content[-40] ^= damage == "flipped"
+    content[-8] ^= damage == "flipped"  # in the checksum: a flip elsewhere can unpack to the same trace
     path.write_bytes(content[: {"empty": 0, "cut": -40}.get(damage)])
     assert [gain_applied(3), gain_applied(4)] == [3, 3]
 
