@@ -115,6 +115,7 @@ def test_the_examples_are_found():
     assert {"launch.train", "launch.predict", "launch.online", "launch.export"} <= {c[1] for c in COMMANDS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_a_page_s_examples_run(page, offline_folder, monkeypatch):
     names = ModuleType("example")

@@ -62,6 +62,7 @@ def physionet(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", tutorials.PAGES)
 def test_a_tutorial_runs_and_learns(name, physionet, offline):
     text, (changes, accuracy) = tutorials.PAGES[name].read_text(encoding="utf-8"), TUTORIALS[name]
@@ -75,6 +76,7 @@ def test_a_tutorial_runs_and_learns(name, physionet, offline):
     assert figures and all(figure.is_file() and source.is_file() for figure, source in figures.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
 def test_a_script_runs_and_learns(name, offline, capsys):
     if name.startswith("moabb"):
@@ -104,6 +106,7 @@ def test_the_fusion_goes_through_a_sweep_of_its_head_export_and_predict(offline,
     assert sum(hits) / len(hits) > 0.7
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_on_the_demo(offline):
     quick = {
         "MODEL": "fbcsp",

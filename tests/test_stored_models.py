@@ -85,6 +85,7 @@ def stored(pattern):
     return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parts[-3]}-{path.name}")
 
 
+@pytest.mark.slow
 @stored("*.npz")
 def test_an_exported_decoder_keeps_its_predictions(path):
     assert_as_stored(eegfuse.load(path), path)

@@ -262,6 +262,7 @@ def assert_same_names_and_identities(folder, released):
             assert ({key: now[key] for key in then} if isinstance(then, dict) else now) == then, (name, part)
 
 
+@pytest.mark.slow
 @stored_folders()
 @pytest.mark.filterwarnings("ignore:.*(MIXED CODE|other code):RuntimeWarning")
 def test_the_same_command_or_call_reaches_the_releases_result(archive, moment, tmp_path):

@@ -26,6 +26,7 @@ def audited(corpus, folder, options=NO_PERMUTATIONS, **fields):
     return run, result, {finding.name: finding for finding in result.findings}
 
 
+@pytest.mark.slow
 def test_clean_data_passes_every_check_and_a_second_audit_trains_nothing(tmp_path):
     corpus = planted(size=1.0)
     run, result, found = audited(corpus, tmp_path, AuditOptions())
@@ -40,6 +41,7 @@ def test_clean_data_passes_every_check_and_a_second_audit_trains_nothing(tmp_pat
     assert Audit.of(run).conclusion() == result.conclusion()
 
 
+@pytest.mark.slow
 def test_a_class_signal_beside_the_eyes_is_named_in_the_report(tmp_path):
     run, result, _ = audited(planted("F7"), tmp_path)
     assert result.warnings == [findings.EYES, findings.MOTOR]
@@ -48,6 +50,7 @@ def test_a_class_signal_beside_the_eyes_is_named_in_the_report(tmp_path):
     assert "eye or face movements" in summary
 
 
+@pytest.mark.slow
 def test_a_class_that_shows_before_the_cue_is_caught(tmp_path):
     assert audited(planted(start=-1.5), tmp_path)[1].warnings == [findings.BEFORE_CUE]
 
@@ -66,11 +69,13 @@ def test_classes_in_blocks_are_caught_and_random_orders_are_not(tmp_path):
     assert not any(class_blocks(random_trials(seed)) for seed in range(50))
 
 
+@pytest.mark.slow
 def test_noise_is_not_told_from_chance(tmp_path):
     _, result, _ = audited(planted(size=0), tmp_path, AuditOptions(permutations=8))
     assert result.warnings == [findings.RUN, findings.SHUFFLED]
 
 
+@pytest.mark.slow
 def test_trials_copied_to_another_subject_are_caught_despite_gain_offset_and_noise(tmp_path):
     corpus = planted()
     recordings = list(corpus.read())
@@ -86,6 +91,7 @@ def test_trials_copied_to_another_subject_are_caught_despite_gain_offset_and_noi
     assert result.shared_trials["subject 1 trial 2"] == f"subject 3 trial {TRIALS + 7}"
 
 
+@pytest.mark.slow
 def test_copies_on_one_side_flat_trials_and_common_hum_are_no_leak(tmp_path):
     corpus = planted()
     first, _, *others = corpus.read()
@@ -114,6 +120,7 @@ def test_windows_that_share_samples_across_the_split_are_caught(tmp_path):
     assert overlaps("pooled", 5.0, "pooled_windows") == 1
 
 
+@pytest.mark.slow
 def test_controls_that_the_data_cannot_serve_are_reported_as_unchecked(tmp_path):
     corpus = planted()
     nameless = [replace(each, channels=tuple("abcdefghij")) for each in corpus.read()]
@@ -123,6 +130,7 @@ def test_controls_that_the_data_cannot_serve_are_reported_as_unchecked(tmp_path)
     assert f"Not checked: {findings.EYES}" in result.conclusion()
 
 
+@pytest.mark.slow
 def test_it_finds_by_itself_that_physionet_rests_on_the_eyes(real_data, tmp_path):
     corpus = eegfuse_datasets.load("physionet", data_dir=real_data / "eegmmidb")
     settings = {"resample": 80, "lowpass": 35, "kernel": 32, "epochs": 15}
@@ -133,6 +141,7 @@ def test_it_finds_by_itself_that_physionet_rests_on_the_eyes(real_data, tmp_path
     assert findings.SHARED not in result.warnings
 
 
+@pytest.mark.slow
 def test_the_command_follows_moved_data_and_refuses_changed_data(tmp_path):
     def launch(name, *arguments):
         command = [sys.executable, "-m", f"launch.{name}", *map(str, arguments)]

@@ -20,6 +20,7 @@ def run(tmp_path_factory):
     return trained(planted("C3"), tmp_path_factory.mktemp("run"), "eegnet", settings=TINY_EEGNET, epochs=15)
 
 
+@pytest.mark.slow
 def test_a_source_planted_at_c3_is_the_peak_of_its_map_and_joins_the_report(run):
     maps = explain(run, planted("C3"), perturbations=512)
     band, channel, value = maps.peak(WHOLE, 0)
@@ -31,6 +32,7 @@ def test_a_source_planted_at_c3_is_the_peak_of_its_map_and_joins_the_report(run)
     assert (run.path / "report-files" / "maps-model.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_peak_follows_the_source_through_a_transform_on_the_host(tmp_path):
     corpus = planted("P4")
     run = trained(corpus, tmp_path)
@@ -41,6 +43,7 @@ def test_the_peak_follows_the_source_through_a_transform_on_the_host(tmp_path):
         explain(run, corpus, only_subjects="9")
 
 
+@pytest.mark.slow
 def test_training_draws_the_receptive_fields_to_the_source_and_the_control_shows_how_far(tmp_path):
     corpus, sizes = planted("C3"), {"resample": 0, "filters": 4, "kernel": 9, "pool": 32, "pool_stride": 8}
     recipe = {"batch_size": 16, "learning_rate": 0.01, "patience": 0, "dropout": 0.1}
@@ -66,6 +69,7 @@ def test_a_units_receptive_field_is_the_samples_that_reach_it():
     assert np.flatnonzero(reached).tolist() == list(range(2 * stride, 2 * stride + field))
 
 
+@pytest.mark.slow
 def test_batches_on_the_device_agree_with_a_plain_loop(run):
     data = prepare_data(run.experiment, planted("C3"))
     signal, labels, variables = data.trials.signal[:7], data.trials.labels[:7], run.variables(run.lanes[0])
@@ -94,6 +98,7 @@ def logits_by_branch(name, settings):
     return jax.jit(lambda key: perturbation.logits_by_branch(model, model.init(key, signal), signal))
 
 
+@pytest.mark.slow
 def test_branches_under_one_class_layer_add_up_to_the_model():
     sizes = {"filters": "2,3", "kernels": "8,16", "separable_filters": "2,4", "separable_kernels": "4,4"}
     logits = logits_by_branch("eegnet_fusion", sizes)(jax.random.key(0))

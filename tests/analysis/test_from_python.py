@@ -40,6 +40,7 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_arrays_are_audited_and_explained_without_leaving_a_file(offline, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(offline))
     found = eegfuse.audit(X, Y, permutations=2, **QUICK, **ARRAY)
@@ -62,6 +63,7 @@ def test_an_array_shows_its_copies_and_what_it_lacks():
     assert found.shared_trials["subject 1 trial 0"] == "subject 1 trial 39"
 
 
+@pytest.mark.slow
 def test_a_run_from_python_takes_its_data_again_and_gets_a_report(folder):
     found = eegfuse.audit(str(folder), X, Y, permutations=0, **ARRAY)
     assert found.findings[0].scores[0] == eegfuse.evaluate(X, Y, workdir=folder, **QUICK, **ARRAY).accuracy
@@ -69,6 +71,7 @@ def test_a_run_from_python_takes_its_data_again_and_gets_a_report(folder):
     assert "eye or face movements" in (folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_pretrained_run_is_audited_with_its_source(toy_methods, tmp_path):
     corpus, other = planted(subjects=2), replace(planted(subjects=1, seed=1), name="other")
     for name, pretrain in (("others", "others"), ("other", other)):
@@ -83,6 +86,7 @@ def test_a_pretrained_run_is_audited_with_its_source(toy_methods, tmp_path):
     assert len(list(tmp_path.glob("other/audit/motor-*/pretraining/all-*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_run_of_ones_own_network_is_explained_without_its_source_and_audited_with_it(tmp_path):
     own = eegfuse.FlaxMethod(module=BandPower, highpass=8, lowpass=13, learning_rate=0.1, epochs=20)
     array = ARRAY | {"perturbations": 256}
@@ -104,6 +108,7 @@ def log_power(signal):
 POWER = make_pipeline(FunctionTransformer(log_power), LinearDiscriminantAnalysis())
 
 
+@pytest.mark.slow
 def test_an_estimator_on_given_folds_is_audited_with_each_controls_band_and_window(tmp_path):
     signal, labels = arrays(planted("C3", subjects=1, size=0))
     signal[labels == "left", CHANNELS.index("C3"), 2 * SFREQ :] += 3 * np.sin(
@@ -167,6 +172,7 @@ def test_a_mistake_is_refused_before_any_training(tmp_path, function, options, m
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_report_takes_paths_and_runs(folder, tmp_path):
     other = trained(planted(subjects=2), tmp_path / "other", "lda")
     write_report(str(folder), str(tmp_path / "one.html"))

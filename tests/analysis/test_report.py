@@ -66,6 +66,7 @@ def swept(corpus, tmp_path_factory):
     return folder, runs_in(folder)
 
 
+@pytest.mark.slow
 def test_the_tables_hold_the_runs_own_numbers(run):
     files, rows = run.path / "report-files", run.predictions()
     (summary,) = rows_of(files / "summary.csv")
@@ -78,6 +79,7 @@ def test_the_tables_hold_the_runs_own_numbers(run):
     assert [row["trials"] for row in rows_of(files / "classes.csv")] == ["42", "42", "36"]
 
 
+@pytest.mark.slow
 def test_every_table_and_figure_carries_the_protocol_and_the_caveats(run):
     files = run.path / "report-files"
     tables = [path for path in files.glob("*.csv") if path.stem != "settings"]
@@ -89,6 +91,7 @@ def test_every_table_and_figure_carries_the_protocol_and_the_caveats(run):
     assert {path.stem for path in files.glob("*.pdf")} == {"accuracy", "confusion-and-roc", "learning-curves"}
 
 
+@pytest.mark.slow
 def test_class_names_stay_text_and_the_page_needs_no_other_file(run):
     page = Page((run.path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags
@@ -128,6 +131,7 @@ def marker_pixels(pixels):
     return int((np.abs(pixels - np.array([0x00, 0x72, 0xB2]) / 255).max(axis=2) < 0.01).sum())
 
 
+@pytest.mark.slow
 def test_chromium_draws_the_figures_and_runs_no_class_name(run, tmp_path):
     alone = shutil.copy(run.path / "report.html", tmp_path / "alone.html")
     page, pixels = in_chromium(alone, tmp_path)
@@ -137,6 +141,7 @@ def test_chromium_draws_the_figures_and_runs_no_class_name(run, tmp_path):
     assert marker_pixels(pixels) > 50
 
 
+@pytest.mark.slow
 def test_chromium_shows_the_report_of_a_real_run(real_data, tmp_path):
     import eegfuse_datasets
 
@@ -148,6 +153,7 @@ def test_chromium_shows_the_report_of_a_real_run(real_data, tmp_path):
     assert marker_pixels(pixels) > 30
 
 
+@pytest.mark.slow
 def test_runs_are_paired_only_on_the_same_test_trials(run, corpus, swept, tmp_path):
     settings = {"ridge": 0.01, "mean_window": 2}
     same = swept[1][0]
@@ -184,6 +190,7 @@ def test_labels_name_only_what_sets_runs_apart(swept, tmp_path):
     assert scores.named(runs)[2].conditions.startswith("main, channels 5, protocol")
 
 
+@pytest.mark.slow
 def test_the_command_compares_a_sweep_by_its_refitted_winners(swept, tmp_path):
     folder, runs = swept
     out, files = tmp_path / "report.html", tmp_path / "report-files"
@@ -203,6 +210,7 @@ def test_the_command_compares_a_sweep_by_its_refitted_winners(swept, tmp_path):
     assert all(f"<!-- {name} -->" in plotted for name in ("ridge", "mean_window"))
 
 
+@pytest.mark.slow
 def test_points_that_are_named_one_by_one_get_a_heat_map_and_corrected_tests(swept, tmp_path):
     runs, files = swept[1], tmp_path / "report-files"
     write_report(runs, tmp_path / "report.html")
@@ -235,6 +243,7 @@ def test_rows_with_different_conditions_get_footnotes():
     assert "\n{[}b] (2) & n/a" in table.as_latex()
 
 
+@pytest.mark.slow
 def test_a_caveat_stands_once_on_the_page_and_once_in_each_file_that_can_be_copied(run):
     text = " ".join(Page((run.path / "report.html").read_text("utf-8")).texts)
     assert [text.count(words) for words in ("SIMULATED", "capped at 3", "test subject")] == [1, 1, 1]
@@ -251,6 +260,7 @@ def test_what_all_rows_share_is_said_once_ahead_of_their_footnotes():
     ]
 
 
+@pytest.mark.slow
 def test_folders_that_are_not_finished_runs_are_refused(run, tmp_path):
     with pytest.raises(InputError, match="not a run folder"):
         write_report(runs_in(tmp_path), tmp_path / "report.html")

@@ -67,6 +67,7 @@ def epochs_of(recording):
     return mne.Epochs(raw_of(recording), tmin=-0.5, tmax=2, baseline=None, verbose="error")
 
 
+@pytest.mark.slow
 def test_importing_is_lazy_and_never_brings_tfds_or_flags():
     code = (
         "import sys, eegfuse, eegfuse.errors; assert not {'jax', 'numpy'} & set(sys.modules);"
@@ -176,6 +177,7 @@ def test_bad_trials_to_predict_are_named(lda):
         lda.aligned_to(X)
 
 
+@pytest.mark.slow
 def test_one_s_own_module_trains_pickles_and_exports(tmp_path):
     decoder = eegfuse.train(X, Y, model=OWN, sfreq=SFREQ)
     assert (decoder.predict(NEW_X) == NEW_Y).all()
@@ -190,6 +192,7 @@ def test_one_s_own_module_trains_pickles_and_exports(tmp_path):
         eegfuse.train(X, Y, model=eegfuse.FlaxMethod(module=lambda n: Power(n + 1)), sfreq=SFREQ)
 
 
+@pytest.mark.slow
 def test_the_pure_functions_train_under_vmap():
     pure = eegfuse.pure(OWN, channels=CHANNELS, sfreq=SFREQ, seconds=2, classes=CLASSES)
     inputs, labels = pure.prepare(X), (Y == "right").astype(int)
@@ -221,6 +224,7 @@ def test_help_names_every_option():
         assert "Example:" in function.__doc__
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("toy_methods")
 def test_the_command_evaluate_and_pure_give_the_same_predictions(tmp_path):
     """The method stops early on a validation split, and trains in two stages."""
@@ -255,6 +259,7 @@ def test_pure_gives_a_lane_the_engine_s_own_groups_and_validation_trials():
         plain.fit({}, f.keys()[1], X, labels, mixup=0.2)
 
 
+@pytest.mark.slow
 def test_evaluate_pretrains_the_same_in_memory_and_in_a_folder_that_knows_the_module(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     both = np.concatenate([X, NEW_X]), np.concatenate([Y, NEW_Y])
@@ -284,6 +289,7 @@ def test_evaluate_pretrains_the_same_in_memory_and_in_a_folder_that_knows_the_mo
     assert toys.contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_one_s_own_module_is_swept_without_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("eegfuse.runs.halving.can_be_told_apart", lambda hits: True)  # so few trials cannot
@@ -321,6 +327,7 @@ def test_the_estimator_cross_validates_on_epochs():
     assert cross_val_score(EEGFuseClassifier("lda"), epochs, Y, cv=2, error_score="raise").tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_grid_search_in_a_pipeline_compiles_once():
     events = []
 

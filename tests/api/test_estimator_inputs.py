@@ -60,6 +60,7 @@ def test_its_decoder_brings_other_signal_to_the_unit_that_it_learnt():
     assert np.mean(decoder.decode(1e6 * TRIALS[..., :100]).argmax(axis=1) == LABELS) > 0.9
 
 
+@pytest.mark.slow
 def test_a_study_trains_edited_code_anew_and_keeps_the_earlier_folder(tmp_path):
     write_recordings(tmp_path / "eeg")
     file, out = tmp_path / "study.toml", tmp_path / "out"
@@ -88,6 +89,7 @@ def test_a_study_trains_edited_code_anew_and_keeps_the_earlier_folder(tmp_path):
     assert accuracy(train=False) == before
 
 
+@pytest.mark.slow
 def test_the_setting_window_end_cuts_an_array_as_the_window_does():
     lengths = set()
 

@@ -31,6 +31,7 @@ def pipeline(last=None):
     return make_pipeline(FunctionTransformer(log_power), last or LogisticRegression(C=100))
 
 
+@pytest.mark.slow
 def test_a_pyriemann_pipeline_gives_the_predictions_of_scikit_learns_own_loop():
     pyriemann = pytest.importorskip("pyriemann")
     model = make_pipeline(
@@ -142,6 +143,7 @@ def test_a_splitter_gets_the_subjects_as_groups_and_the_folder_keeps_its_folds(t
         )
 
 
+@pytest.mark.slow
 def test_given_pairs_are_the_folds_whatever_they_are():
     for seed in range(5):
         rng = np.random.default_rng(seed)

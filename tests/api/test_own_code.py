@@ -82,6 +82,7 @@ def evaluate(model, workdir=None):
     return eegfuse.evaluate(X, Y, model=model, folds=2, workdir=workdir, **SETUP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EDITS)
 def test_a_folder_resumes_in_silence_until_the_pipeline_is_edited(name, tmp_path):
     evaluate(written(tmp_path, EDITS[name]), tmp_path / "run")

@@ -93,6 +93,7 @@ def test_the_optimiser_takes_each_step_at_the_schedules_rate(optimiser):
     np.testing.assert_allclose(moved(*fitted(method)[:2]), 0.125, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_weight_decay_reaches_an_optimiser_that_has_it_and_keeps_its_default():
     def shrinking(rate, weight_decay=0.5):
         return optax.chain(optax.set_to_zero(), optax.add_decayed_weights(weight_decay), optax.scale(-rate))
@@ -104,6 +105,7 @@ def test_weight_decay_reaches_an_optimiser_that_has_it_and_keeps_its_default():
         np.testing.assert_allclose(after["out"]["kernel"], factor * before["out"]["kernel"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_loss_sees_features_labels_and_subjects():
     def loss(output, batch, scale=1.0):
         chex.assert_shape(output.features["features"], (8, 4))
@@ -113,6 +115,7 @@ def test_a_loss_sees_features_labels_and_subjects():
     np.testing.assert_allclose(losses, 2 * (0.5 + 15))
 
 
+@pytest.mark.slow
 def test_the_engine_numbers_subjects_as_the_data_has_them(tmp_path):
     def loss(output, batch):
         return 1.0 * batch.subjects + 0 * output.logits[:, 0]
@@ -125,6 +128,7 @@ def test_the_engine_numbers_subjects_as_the_data_has_them(tmp_path):
     assert [json.loads(path.read_text())["histories"]["train"][0][0] for path in records] == [1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [Power, NNXPower])
 def test_sown_losses_are_added(module):
     still = {"optimiser": lambda rate: optax.set_to_zero(), "epochs": 1}
@@ -133,6 +137,7 @@ def test_sown_losses_are_added(module):
     assert more - none == pytest.approx(3 * (some - none), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_augmentations_run_in_order_and_their_arguments_are_settings():
     def swap(key, batch):
         return batch.replace(targets=batch.targets[:, ::-1])
@@ -147,6 +152,7 @@ def test_augmentations_run_in_order_and_their_arguments_are_settings():
     assert np.mean(predicted(augment=[all_first, swap], share=0) == Y) < 0.2
 
 
+@pytest.mark.slow
 def test_our_augmentations_are_functions_that_a_user_can_list():
     listed = [augment.recombine, augment.mirror, augment.shift, augment.channel_dropout, augment.mixup]
     method = own(augment=listed, shift_seconds=0.02, dropped_share=0.01, epochs=20)
@@ -154,6 +160,7 @@ def test_our_augmentations_are_functions_that_a_user_can_list():
     assert {"shift_seconds", "mixup_alpha", "recombined_share"} <= method.traced_settings().keys()
 
 
+@pytest.mark.slow
 def test_a_sweep_reaches_a_modules_arguments_and_traced_ones_share_a_program(monkeypatch):
     traces, advance = [], fit.advance
     monkeypatch.setattr(fit, "advance", lambda *arguments: traces.append(1) or advance(*arguments))
@@ -170,6 +177,7 @@ def test_a_sweep_reaches_a_modules_arguments_and_traced_ones_share_a_program(mon
     assert decoder.variables["params"]["network"]["module"]["hidden"]["bias"].shape == (7,)
 
 
+@pytest.mark.slow
 def test_pure_varies_a_modules_traced_argument_under_vmap_without_a_callback_or_a_second_trace():
     f, inputs, start = functions_of(own(patience=2))
 
@@ -196,6 +204,7 @@ class PureVariants(chex.TestCase):
         np.testing.assert_allclose(self.variant(f.apply)(trained, inputs), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_modules_own_dropout_is_the_setting_and_keeps_its_default():
     assert (own(Dropping).dropout, own(models.EEGNet).dropout) == (0.1, 0.25)
     still = partial(own, Dropping, optimiser=lambda rate: optax.set_to_zero(), epochs=2)
@@ -212,6 +221,7 @@ def test_training_starts_from_given_variables():
         eegfuse.train(X, Y, model=own(variables={"params": {"out": {"bias": np.ones(3)}}}), **SETUP)
 
 
+@pytest.mark.slow
 def test_an_nnx_module_learns_keeps_its_statistics_and_is_exported(tmp_path):
     start = NNXPower(2, 3, rngs=nnx.Rngs(5))
     _, _, variables = functions_of(own(NNXPower, variables=start))
@@ -226,6 +236,7 @@ def test_an_nnx_module_learns_keeps_its_statistics_and_is_exported(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_one_of_our_models_is_a_module_with_its_limits():
     method = own(models.EEGNet, filters=2, separable_filters=2, kernel=8, learning_rate=0.5, epochs=2)
     kernel = eegfuse.train(X, Y, model=method, **SETUP).variables["params"]["network"]["module"][
@@ -293,6 +304,7 @@ def clipped(limit):
     return lambda rate: optax.chain(optax.clip(limit), optax.adam(rate))
 
 
+@pytest.mark.slow
 def test_a_folder_is_refused_once_a_constant_array_has_changed_and_memory_trains_anew(folder, monkeypatch):
     path, result = folder
     again = partial(eegfuse.evaluate, X, Y, model=own(temperature=2, epochs=30), protocol="holdout", **SETUP)
@@ -341,6 +353,7 @@ def test_a_stored_name_is_never_imported(folder, tmp_path):
             eegfuse.load(path)
 
 
+@pytest.mark.slow
 def test_a_network_with_a_callback_trains_but_is_not_stored_as_a_program(tmp_path):
     class Talking(nn.Module):
         n_classes: int
@@ -356,6 +369,7 @@ def test_a_network_with_a_callback_trains_but_is_not_stored_as_a_program(tmp_pat
     assert eegfuse.load(tmp_path, model=own(Talking)).predict(X).shape == (32,)
 
 
+@pytest.mark.slow
 def test_train_starts_from_recordings_a_run_or_a_decoder(folder):
     path, _ = folder
     first, barely = eegfuse.load(path), own(temperature=2, learning_rate=1e-9)
@@ -376,6 +390,7 @@ def test_train_starts_from_recordings_a_run_or_a_decoder(folder):
         eegfuse.train(X, Y, model=barely, pretrain="others", **SETUP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["v1/decoder.npz", "v1/models/deep.npz", "v1/models/mcnn.npz", "v2/run"])
 def test_load_model_gives_a_public_module_that_predicts_as_the_decoder(name):
     decoder = eegfuse.load(STORED / name)
@@ -387,6 +402,7 @@ def test_load_model_gives_a_public_module_that_predicts_as_the_decoder(name):
     np.testing.assert_allclose(jax.nn.softmax(logits), decoder.predict_proba(signal), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_balanced_weights_move_a_network_towards_the_rare_class():
     noise, rare = np.random.default_rng(0).normal(0, 10, (64, 3, 128)), np.arange(64) % 8 == 0
     shares = [

@@ -92,6 +92,7 @@ def test_a_frozen_batch_norm_normalises_in_training_as_it_will_in_predicting(mod
     assert in_free != pytest.approx(predicting, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_stage_has_its_own_loss_and_optimiser_whose_arguments_are_settings():
     def constant(output, batch, level: float = eegfuse.traced(7.0)):
         return level + 0 * output.logits[:, 0]
@@ -171,6 +172,7 @@ def test_a_method_that_asks_gets_its_own_test_trials_and_the_models_output_for_t
     assert (means > 12).all() and (means < 15).all()
 
 
+@pytest.mark.slow
 def test_unlabelled_trials_reach_a_loss_that_validates_in_the_engine():
     def loss(output, batch):
         return 0 * output.logits[:, 0] + jnp.sign(batch.unlabelled_output.features["first"])
@@ -206,6 +208,7 @@ def test_the_loss_of_dann_brings_a_new_subjects_features_to_the_known_ones():
     assert adapted < without / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["class", "whole model"])
 def test_what_load_model_returns_predicts_the_same_before_training(given):
     decoder = eegfuse.load(STORED / "v2/run")

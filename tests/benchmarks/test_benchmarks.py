@@ -58,6 +58,7 @@ def test_the_peer_gets_its_fastest_variant():
     assert peer.failures == ["torch.compile failed on shallow: no C++ compiler"]
 
 
+@pytest.mark.slow
 def test_rows_are_measured_and_tabled(peers):
     with closing(Peer(cores=1)) as peer:
         (row,) = steps.measure(TINY, peer, repeats=1, try_compile=False, trials=16)
@@ -73,12 +74,14 @@ def test_rows_are_measured_and_tabled(peers):
     assert "90 lanes take" in text
 
 
+@pytest.mark.slow
 def test_leave_one_out_holds_the_trials_once():
     row = scaling.leave_one_out(TINY._replace(shape=(8, 600)), subjects=6, trials=32)
     assert row["lanes"] == 6
     assert row["data_bytes"] <= row["device_bytes"] < 2 * row["data_bytes"]
 
 
+@pytest.mark.slow
 def test_the_whole_command_reports_its_first_step(tmp_path):
     flags = ["--model=shallow", "--dataset=demo", "--subjects=1", "--channels=C3,C4", "--window=0,0.5"]
     timing = command.time_train(tmp_path, "run", [*flags, "--set=patience=0", "--epochs=1", "--noreport"])

@@ -14,6 +14,7 @@ latency.print_table("a window", latency.milliseconds(entries, 1, 0))
 """
 
 
+@pytest.mark.slow
 def test_every_contender_makes_its_decisions():
     pytest.importorskip("torch")
     command = [sys.executable, "-c", _CODE]

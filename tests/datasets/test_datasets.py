@@ -119,6 +119,7 @@ def test_2a_hidden_labels_must_be_there_and_fit(gdf, tmp_path):
         load("bciiv2a", data_dir=tmp_path)
 
 
+@pytest.mark.slow
 def test_2a_full_size_gdf_with_the_official_labels(real_data, tmp_path):
     labels = shutil.copy(real_data / "bciiv2a-true-labels" / "A01E.mat", tmp_path)
     standins.write_2a_gdf(tmp_path / "A01E.gdf", standins.runs_2a(1, "E"), hidden=True)
@@ -283,6 +284,7 @@ def test_demo_is_seeded_by_subject(demo):
     assert abs(np.corrcoef(runs[0].signal[7], demo[0].signal[7])[0, 1]) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("subject", "least", "most"), [("2", 0.48, 0.62), ("3", 0.83, 0.94)])
 def test_demo_subjects_differ_and_the_earlier_demo_is_as_it_was(subject, least, most):
     def accuracy(corpus):

@@ -182,6 +182,7 @@ def test_an_unusable_cache_folder_is_refused(files, cache):
         signals(files)
 
 
+@pytest.mark.slow
 def test_after_a_kill_two_processes_at_once_build_one_whole_dataset(files, cache, tmp_path):
     script = f"""
 import os, eegfuse_datasets
@@ -255,6 +256,7 @@ def test_the_field_reader_agrees_with_protobuf():
         assert _store._signal_bytes(example.SerializeToString()) == payload
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_over_1000_mib_builds_and_loads_without_tensorflow_in_bounded_memory(tmp_path, cache):
     """One subject, so one split, of two files. Holding both at once would break the bound."""

@@ -51,6 +51,7 @@ def assert_equal_trials(runs, theirs):
     np.testing.assert_allclose(ours, signal, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_2a(moabb_trials, tmp_path):
     folder = standins.write_bciiv2a(tmp_path / "files", [1, 4], small=True)
     corpus = load("bciiv2a", data_dir=folder)
@@ -67,6 +68,7 @@ def test_hgd(moabb_trials, tmp_path):
     assert_equal_trials(list(corpus.read()), theirs)
 
 
+@pytest.mark.slow
 def test_real_physionet(moabb_trials, real_data):
     folder = real_data / "eegmmidb"
     corpus = load("physionet", data_dir=folder, task="imagined_four", subjects=["1", "2"])

@@ -291,6 +291,7 @@ def test_hgd_as_release_0_1_built_it_from_unverified_downloads_opens_with_a_warn
     assert len(server.requests) == 2
 
 
+@pytest.mark.slow
 def test_offline_it_says_where_to_get_the_files_and_how_to_try_the_demo(dead_url):
     command = [sys.executable, "-m", "launch.prepare"]
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
@@ -331,6 +332,7 @@ def test_a_broken_package_is_named_before_any_download(server, tmp_path, monkeyp
     assert server.requests == []
 
 
+@pytest.mark.slow
 def test_all_that_we_import_is_tried_before_a_download():
     root = Path(__file__).parents[2]
     sources = [path for folder in FOLDERS for path in (root / folder).rglob("*.py")]

@@ -48,6 +48,7 @@ def assert_equals_moabb(moabb, corpus, dataset, subjects):
     np.testing.assert_allclose(ours, signal[..., :length], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_fake_dataset(moabb, monkeypatch):
     corpus = load("moabb:fakedataset", subjects=["3"])
     assert (corpus.name, corpus.protocol, corpus.simulated) == ("moabb:FakeDataset", "sessions", True)
@@ -58,6 +59,7 @@ def test_the_fake_dataset(moabb, monkeypatch):
     assert {event.name for run in again.read() for event in run.events} == {"a", "b"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stim", [True, False])
 def test_time_counts_from_the_start_of_the_interval_and_bad_trials_go(moabb, stim):
     class Late(moabb.datasets.fake.FakeDataset):
@@ -73,6 +75,7 @@ def test_time_counts_from_the_start_of_the_interval_and_bad_trials_go(moabb, sti
     assert_equals_moabb(moabb, corpus, dataset, [1])
 
 
+@pytest.mark.slow
 def test_physionet_from_moabbs_cache(moabb, real_data, tmp_path):
     folder = tmp_path / "MNE-eegbci-data/files/eegmmidb/1.0.0/S002"
     shutil.copytree(real_data / "eegmmidb/S002", folder)
@@ -134,6 +137,7 @@ def mocked(moabb, monkeypatch):
     return mock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Jeong2020", "Liu2025"])
 def test_muscles_eyes_and_heart_are_not_eeg_and_unfamiliar_electrodes_are(mocked, name):
     others = ["hEOG_L", "EMG_1", "EMG_ref", "ECG", "HEOR", "VEOU"]
@@ -143,6 +147,7 @@ def test_muscles_eyes_and_heart_are_not_eeg_and_unfamiliar_electrodes_are(mocked
     assert ", ".join(others) in run.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "sessions"),
     [
@@ -158,6 +163,7 @@ def test_ofner_is_imagery_unless_asked(mocked, options, sessions):
     assert any("mix imagined and executed" in caveat for caveat in corpus.caveats) == (len(sessions) == 2)
 
 
+@pytest.mark.slow
 def test_a_licence_is_accepted_on_the_command_line(moabb, mocked):
     with pytest.raises(InputError, match="--dataset_option accept=true"):
         load("moabb:Shin2017A", subjects=["1"])
@@ -168,6 +174,7 @@ def test_a_licence_is_accepted_on_the_command_line(moabb, mocked):
     assert [run.session for run in load(**corpus.source).read()] == ["2imagery"]
 
 
+@pytest.mark.slow
 def test_subjects_without_a_common_electrode_are_refused_early(mocked):
     loads = mocked("Zhou2020")
     with pytest.raises(InputError, match="--subjects=1-12 or --subjects=13-20"):
@@ -179,12 +186,14 @@ def test_subjects_without_a_common_electrode_are_refused_early(mocked):
     assert len(loads) == 3
 
 
+@pytest.mark.slow
 def test_subjects_with_other_electrodes_get_a_warning(mocked):
     mocked("BNCI2020_001", lambda subject: ["C3", "C4", "Cz"][: 3 if subject <= 15 else 2])
     corpus = load("moabb:BNCI2020_001", subjects=["14", "15", "31"])
     assert "(3 for 14-15, 2 for 31)" in corpus.caveats[0]
 
 
+@pytest.mark.slow
 def test_stieger_is_held_one_session_at_a_time(mocked, monkeypatch):
     monkeypatch.setattr(_moabb, "_KEPT_BYTES", 0)
     loads = mocked("Stieger2021", sessions=lambda dataset: [str(n) for n in dataset.sessions if n <= 7])

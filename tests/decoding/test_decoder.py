@@ -75,6 +75,7 @@ def probabilities_in(rows):
     return np.array([[float(row[f"p_{name}"]) for name in CLASSES] for row in rows])
 
 
+@pytest.mark.slow
 def test_predict_repeats_the_run_s_own_test_predictions(run, study, tmp_path, capsys):
     out = tmp_path / "out.csv"
     launch(
@@ -280,6 +281,7 @@ def test_a_2a_run_knows_the_cues_in_either_form_of_its_files(tmp_path):
         predicted(decoder, mat / "A01E.mat")
 
 
+@pytest.mark.slow
 def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decoder, exported, tmp_path):
     trials = trials_of(simulated(7, trials=6))[0]
     np.savez(tmp_path / "given.npz", trials=trials, inputs=decoder.inputs(trials))
@@ -301,6 +303,7 @@ def test_an_exported_decoder_gives_the_same_probabilities_in_a_new_process(decod
     assert str(Path(eegfuse.__file__).parent) not in module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [

@@ -172,6 +172,7 @@ def streamed(monkeypatch):
     outlets.clear()
 
 
+@pytest.mark.slow
 def test_a_stream_obeys_sfreq_and_one_without_labels_gets_a_warning(streamed):
     channels, sfreq, said = streamed(9, sfreq=125)
     assert (len(channels), sfreq) == (9, 125)

@@ -113,6 +113,7 @@ def trials_of(corpus, shift=0):
     return pairs[0][0].channels, [event.name for _, event in pairs], signal - signal.mean(2, keepdims=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n_columns", "rate", "files"),
     [
@@ -139,6 +140,7 @@ HANDS = {"1": "left_hand", "2": "right_hand"}
 SWAPPED = {"2": "left_hand", "1": "right_hand"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "write", "file", "classes", "arguments"),
     [

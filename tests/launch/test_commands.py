@@ -60,6 +60,7 @@ def hold(folder, chunk):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "stage"), [(signal.SIGINT, 0), (signal.SIGTERM, 1)])
 def test_ctrl_c_saves_and_the_same_command_ends_with_the_same_predictions(
     staged, undisturbed, tmp_path, number, stage
@@ -73,6 +74,7 @@ def test_ctrl_c_saves_and_the_same_command_ends_with_the_same_predictions(
     assert (tmp_path / "predictions.csv").read_bytes() == undisturbed
 
 
+@pytest.mark.slow
 def test_after_kill_9_twice_the_same_command_ends_with_the_same_predictions(staged, undisturbed, tmp_path):
     flags = [*staged, f"--workdir={tmp_path}", "--checkpoint_seconds=0"]
     for count in (4, 7):
@@ -83,6 +85,7 @@ def test_after_kill_9_twice_the_same_command_ends_with_the_same_predictions(stag
     assert not list(tmp_path.glob("checkpoints/*/.partial-*"))
 
 
+@pytest.mark.slow
 def test_a_second_process_in_a_folder_is_refused_and_harms_nothing(staged, undisturbed, tmp_path):
     flags = [*staged, f"--workdir={tmp_path / 'run'}"]
     first = Command("train", *flags, before=partial(at_round, 0, partial(hold, tmp_path)))
@@ -96,6 +99,7 @@ def test_a_second_process_in_a_folder_is_refused_and_harms_nothing(staged, undis
     assert (tmp_path / "run" / "predictions.csv").read_bytes() == undisturbed
 
 
+@pytest.mark.slow
 def test_a_sweep_with_pretraining_prints_its_ranking_and_writes_a_report(data, tmp_path):
     grid = ["--model=tiny", "--set", "learning_rate=1e-9,0.03", "--seeds=2", "--pretrain=others"]
     lines = succeed("sweep", *data, *grid, "--subjects=1,2", f"--workdir={tmp_path}").out.splitlines()
@@ -105,6 +109,7 @@ def test_a_sweep_with_pretraining_prints_its_ranking_and_writes_a_report(data, t
     assert len(list((tmp_path / "tiny-learning_rate=0.03" / "pretraining").iterdir())) == 4
 
 
+@pytest.mark.slow
 def test_what_the_benchmark_finds_is_remembered_and_used(data, tmp_path):
     flags = [*data, "--model=tiny", f"--cache_dir={tmp_path / 'cache'}"]
     lines = succeed("benchmark", *flags).out.splitlines()
@@ -121,6 +126,7 @@ def require_mode(mode, chunk):
     assert chunk.arrangement.mode == mode
 
 
+@pytest.mark.slow
 def test_on_2a_standins_the_signal_after_the_cue_is_found_and_the_time_before_it_is_at_chance(tmp_path):
     standins.write_bciiv2a(tmp_path / "2a", [1, 4, 9], small=True)
     flags = ["--model=eegnet", f"--data_dir={tmp_path / '2a'}", "--set=batch_size=12", "--set=epochs=40"]
@@ -140,6 +146,7 @@ def test_on_2a_standins_the_signal_after_the_cue_is_found_and_the_time_before_it
     assert Run(tmp_path / "before").results["accuracy"] < 0.42  # 72 trials: three deviations above 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "flags", "message"),
     [

@@ -85,6 +85,7 @@ def saved(path, recording):
     return path
 
 
+@pytest.mark.slow
 def test_the_report_shows_a_bad_electrode_a_spoilt_trial_and_the_rhythm_of_each_class(tmp_path):
     rng = np.random.default_rng(0)
     recording = spoiling.with_bad_electrode(spoiling.recorded(rng), rng, "noisy", "P4")
@@ -103,6 +104,7 @@ def test_the_report_shows_a_bad_electrode_a_spoilt_trial_and_the_rhythm_of_each_
     assert float(mu["C4"]["<b>left"]) < -0.4 < 0 < float(mu["C4"]["right"])
 
 
+@pytest.mark.slow
 def test_the_report_of_a_folder_says_who_did_the_task(tmp_path):
     rng = np.random.default_rng(1)
     (data := tmp_path / "study").mkdir()
@@ -113,6 +115,7 @@ def test_the_report_of_a_folder_says_who_did_the_task(tmp_path):
     assert first.startswith("Subject 1: The rhythms differ") and "do not differ clearly" in second
 
 
+@pytest.mark.slow
 def test_a_report_of_too_little_says_so_and_its_flags_need_it(table):
     done = inspect(table, "--sfreq=100", "--report", f"--out={table.with_suffix('.html')}")
     assert done.returncode == 0 and "cannot be judged" in done.stdout

@@ -36,6 +36,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_example_is_swept_pretrained_exported_used_without_its_source_and_audited(files, tmp_path):
     source, run = Path(shutil.copy(EXAMPLE, tmp_path / "mine.py")), tmp_path / "run"
     flags = [f"--model={source}:method", *files, *SMALL, "--noreport"]
@@ -63,6 +64,7 @@ def test_the_example_is_swept_pretrained_exported_used_without_its_source_and_au
     assert read(run / "audit" / "audit.json")["findings"]
 
 
+@pytest.mark.slow
 def test_an_estimator_from_a_module_is_reported_beside_our_methods(files, tmp_path):
     (tmp_path / "lab_pipelines.py").write_text(PIPELINE)
     model, sweep = f"--model={tmp_path / 'lab_pipelines.py'}:power,fbcsp", tmp_path / "sweep"

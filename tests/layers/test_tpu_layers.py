@@ -15,6 +15,7 @@ from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradie
 from tests.models.test_models import small_step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["eegnet", "cnn2", "deep", "atcnet"])
 def test_models_equal_their_plain_twins(name):
     with traced_for("tpu"):
@@ -22,6 +23,7 @@ def test_models_equal_their_plain_twins(name):
     assert_close(on_tpu, small_step(name, lowering="plain"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time", "taps", "padding"), [(250, 16, (8, 8)), (300, 64, "same"), (400, 140, "valid")]
 )

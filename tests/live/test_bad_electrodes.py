@@ -69,6 +69,7 @@ def test_the_bads_of_epochs_are_honoured(decoder):
     np.testing.assert_array_equal(predicted(trials), predicted(changed))
 
 
+@pytest.mark.slow
 def test_predict_names_a_bad_electrode_and_another_reference(decoder):
     assert any("FC3 is noisy in the recording" in note for note in at_events(decoder, NOISY).notes)
     (note,) = on_sliding_window(decoder, LOOSE, 1.0, 1).notes
@@ -77,6 +78,7 @@ def test_predict_names_a_bad_electrode_and_another_reference(decoder):
     assert "rank 8 of 9 with the average reference" in note
 
 
+@pytest.mark.slow
 def test_live_an_electrode_that_comes_loose_is_warned_of_once_and_only_the_past_counts(decoder):
     (sound, quiet), (loose, said) = slid(decoder, SECOND.signal), slid(decoder, LOOSE.signal, pieces=977)
     assert (

@@ -82,6 +82,7 @@ def assert_same_decisions(live_csv, file_csv, count):
     assert live_csv.read_bytes() == file_csv.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_replay_with_a_gap_gives_the_decisions_of_predict(decoder, tmp_path, monkeypatch):
     recording = simulated(1, trials=8, sfreq=250)
     recording.signal[:, 2000:2100] = np.nan
@@ -105,6 +106,7 @@ def test_a_replay_with_a_gap_gives_the_decisions_of_predict(decoder, tmp_path, m
     assert_same_decisions(tmp_path / "live.csv", tmp_path / "file.csv", 88)
 
 
+@pytest.mark.slow
 def test_a_real_recording_replayed_gives_the_decisions_of_predict(real_data, tmp_path):
     first, second = (next((real_data / "eegmmidb").rglob(f"S001R{run}.edf")) for run in ("04", "08"))
     recipe = ["--classes=T1:left,T2:right", "--window=0,4", "--channels=motor", "--model=fbcsp"]
@@ -115,6 +117,7 @@ def test_a_real_recording_replayed_gives_the_decisions_of_predict(real_data, tmp
     assert_same_decisions(tmp_path / "live.csv", tmp_path / "file.csv", 243)
 
 
+@pytest.mark.slow
 def test_a_replay_calibrates_trains_and_recognises_the_rest(tmp_path):
     recording = simulated(2, trials=20, names=("769", "770"))
     file, workdir = write_fif(tmp_path / "a.fif", recording), tmp_path / "me"
@@ -174,6 +177,7 @@ def test_cued_calibration_repeats_a_broken_trial_and_survives_an_interruption(tm
     assert trained.predict(trials).tolist() == list(CLASSES)
 
 
+@pytest.mark.slow
 def test_a_stalled_or_lost_stream_is_reported_and_picked_up_again(monkeypatch):
     monkeypatch.setattr(lsl, "STALL_SECONDS", 0.2)
     headset, said, values = Headset(), [], simulated(trials=2).signal
@@ -250,6 +254,7 @@ def test_a_stream_s_eeg_is_found_and_given_in_microvolts(labels, units, options,
         assert read_until(source, lambda count: count >= 2)[:, 0].tolist() == expected
 
 
+@pytest.mark.slow
 def test_the_command_publishes_its_decisions_and_ends_cleanly(decoder, network, tmp_path):
     decoder.save(tmp_path / "decoder.npz")
     headset, values = Headset(), simulated(3, trials=4).signal
@@ -274,6 +279,7 @@ def test_the_command_publishes_its_decisions_and_ends_cleanly(decoder, network, 
     assert set(expected) == set(CLASSES)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_an_hour_of_replayed_signal(decoder, monkeypatch):
     monkeypatch.setattr(replay, "_LONGEST_CHUNK_SECONDS", 2.0)
     minute = simulated(trials=20)
@@ -342,6 +348,7 @@ def test_a_calibration_of_a_newer_format_is_refused(tmp_path):
         calibration.calibrate(None, PLAN, tmp_path, print)
 
 
+@pytest.mark.slow
 def test_an_own_network_is_calibrated_live_and_its_file_predicts_without_the_source(tmp_path):
     (source := tmp_path / "mine.py").write_text(
         "import flax.linen as nn\n"

@@ -48,6 +48,7 @@ def online(folder, *arguments, recording=TODAY):
     return eegfuse.load(folder / "me" / "decoder.npz")
 
 
+@pytest.mark.slow
 def test_a_network_starts_from_other_people_and_the_next_day_from_that(run, tmp_path):
     # Too small a rate to learn anything, so that whatever is right comes from the run.
     still = ["--trials=2", "--set=learning_rate=1e-9", "--step=0.125"]
@@ -75,6 +76,7 @@ def test_a_network_starts_from_other_people_and_the_next_day_from_that(run, tmp_
         chex.assert_trees_all_close(second.variables["params"], first.variables["params"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_in_an_aligned_fusion_eegfuse_outweighs_a_few_misleading_trials(tmp_path, capsys):
     settings = {"bands": "10,14", "split_below": 0, "slow_rate": 0, "hop": 2, "robust": False, "lda.ridge": 3}
     source = eegfuse.train(
@@ -91,6 +93,7 @@ def test_in_an_aligned_fusion_eegfuse_outweighs_a_few_misleading_trials(tmp_path
         assert text in said
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_fit_is_refused_before_the_first_cue(run, tmp_path, capsys):
     source, pretrain = eegfuse.load(run), f"--pretrain={run}"
     renamed = replace(source.preprocessing, channels=("F3", "Fz", "F4", "Oz"))

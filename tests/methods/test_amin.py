@@ -102,6 +102,7 @@ def test_a_training_crop_is_filtered_as_the_whole_trial_is():
     )
 
 
+@pytest.mark.slow
 def test_untying_the_dense_layer_keeps_the_output_and_restores_the_papers_shape():
     branch, signal = create("cnn2", {"filters": "3,3", "hidden": 4}).model(LAYOUT), noise(2, 2, 600)
     tied = branch.tie(random_variables(branch, signal))
@@ -158,6 +159,7 @@ def test_a_joining_layer_that_nothing_would_fit_is_refused():
         create("mcnn", {"weigh_branches": False, "joint_epochs": 0})
 
 
+@pytest.mark.slow
 def test_weighing_sees_through_a_branch_that_memorises():
     method, labels = create("mcnn", SMALL), np.arange(400) % 2
     assert {stage_called(name, method).trials for name in ("cnn1", "cnn2")} == {"training"}
@@ -196,6 +198,7 @@ def rhythms(count, layout, size):
     return (10 * (waves + rng.standard_normal(waves.shape))).astype(np.float32), labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weigh", [True, False])
 def test_the_joint_stage_trains_the_branches_through_their_own_losses_or_the_joining_layer(weigh):
     """With a joining layer of zeros that stays so, only the branches' own losses can teach them."""
@@ -215,6 +218,7 @@ def test_the_joint_stage_trains_the_branches_through_their_own_losses_or_the_joi
     assert np.any(trained["params"]["joining"]["linear"]["kernel"]) != weigh
 
 
+@pytest.mark.slow
 def test_the_untied_stage_frees_the_dense_layer_and_goes_on_learning():
     sizes = {key: SMALL[key] for key in ("crop", "first_kernels", "filters", "hidden")}
     method = create("cnn1", sizes | {"untied_epochs": 8})  # it starts from random weights here
@@ -226,6 +230,7 @@ def test_the_untied_stage_frees_the_dense_layer_and_goes_on_learning():
     assert np.mean(quick_jit(branch.apply)(trained, signal).logits.argmax(axis=1) == labels) > 0.8
 
 
+@pytest.mark.slow
 def test_cross_encoding_reconstructs_the_class_and_not_the_trial():
     method, labels = create("ccnn", SMALL | {"code": 6, "learning_rate": 0.02}), np.arange(400) % 2
     means = np.float32(np.eye(2)[labels].repeat(4, axis=1)[..., None] * 2)
@@ -236,6 +241,7 @@ def test_cross_encoding_reconstructs_the_class_and_not_the_trial():
     assert np.square(reconstruction - means[320:]).mean() < 0.2  # the trial itself is 1 away, and zeros 2
 
 
+@pytest.mark.slow
 def test_the_default_recipe_learns_a_weak_rhythm_from_a_hundred_trials():
     """Only the widths are smaller than the defaults."""
     layout = replace(SHORT, n_samples=256)

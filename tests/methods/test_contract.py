@@ -99,6 +99,7 @@ def accelerator_programs(programs, platform):
 
 
 # anycap takes no third class, so test_anycap.py holds its contract.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name, each in METHODS.items() if len(each.member_methods()) == 1 and name != "anycap"]
 )

@@ -44,6 +44,7 @@ def spoilt_at_random(seed):
     return variants
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "align"), [(0, False), (1, True), (2, "past")])
 @pytest.mark.parametrize("model", SETTINGS)
 def test_one_spoilt_trial_or_spare_electrode_moves_accuracy_by_three_points_at_most(model, seed, align):
@@ -52,11 +53,13 @@ def test_one_spoilt_trial_or_spare_electrode_moves_accuracy_by_three_points_at_m
     assert {name: score for name, score in scores.items() if abs(score - scores["sound"]) > 0.03} == {}
 
 
+@pytest.mark.slow
 def test_the_same_faults_do_harm_with_the_cleaning_off():
     scores = accuracies(spoilt_at_random(0), "fbcsp", settings={"recipe": "paper"})
     assert scores["sound"] >= 0.95 and min(scores.values()) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SETTINGS)
 def test_directions_that_training_never_held_are_ignored(model):
     rng = np.random.default_rng(3)
@@ -83,6 +86,7 @@ def test_alignment_by_the_past_holds_through_a_long_run_of_one_class():
     assert accuracies({"1": [recorded(rng), later]}, "eegfuse", align="past")["1"] >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fbcsp", "eegfuse"])
 def test_balanced_classes_find_more_of_a_rare_one(model):
     rng = np.random.default_rng(5)

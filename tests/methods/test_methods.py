@@ -73,6 +73,7 @@ def test_halving_equals_the_native_pooling(size, length):
     assert_close(fast, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape"),
     [
@@ -195,6 +196,7 @@ def test_each_step_of_dae_cnn_can_be_switched_off(settings, stages, views):
     assert np.array_equal(method.model(layout).fixed_steps(signal), signal) == ("dwt" in settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vae", "dae"])
 def test_each_autoencoders_stage_teaches_it_to_reconstruct(name):
     layout, signal = layout_of(("C3", "C4"), samples=64), noise(32, 2, 64).cumsum(axis=2) / 5
@@ -299,6 +301,7 @@ def test_settings_survive_json(name):
     assert create(name, json.loads(json.dumps(METHODS[name].settings()))) == METHODS[name]
 
 
+@pytest.mark.slow
 def test_the_registry_loads_no_slow_library():
     script = "import sys, eegfuse.methods.registry; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

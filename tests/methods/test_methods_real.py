@@ -19,6 +19,7 @@ def physionet(real_data, experiment, n_subjects, **options):
     return data, [(fold.train, fold.test) for fold in folds_of(experiment, data.trials)]
 
 
+@pytest.mark.slow
 def test_the_slow_wave_tells_left_from_right_by_the_sign_that_the_rms_drops(real_data):
     experiment = Experiment("lda", protocol="cross_subject", folds=7, channels=("emotiv",))
     data, folds = physionet(real_data, experiment, 14)
@@ -32,6 +33,7 @@ def test_the_slow_wave_tells_left_from_right_by_the_sign_that_the_rms_drops(real
     assert unsigned < 0.56
 
 
+@pytest.mark.slow
 def test_beta_and_gamma_power_says_less_in_lone_pairs_than_in_all_of_them_at_once(real_data):
     experiment = Experiment("dae_cnn", {"recipe": "paper"}, protocol="kfold", folds=3)
     data, folds = physionet(real_data, experiment, 5, task="imagined_four")

@@ -153,6 +153,7 @@ def test_the_band_pass_keeps_its_band_and_drops_a_drift():
     np.testing.assert_allclose(filtered[20:-20], inside[20:-20], atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_released_settings_fit_what_the_release_fitted():
     path = released.STORED / "v1" / "models" / "eegfuse.npz"
     refitted = eegfuse.train(*released.trials(0, 24), model=eegfuse.load(path).method, **released.SETUP)
@@ -162,6 +163,7 @@ def test_the_released_settings_fit_what_the_release_fitted():
     )
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_depend_on_the_seed():
     trials = simulated(0, 30, rhythm=0.3)
     chex.assert_trees_all_equal(fit(*trials, seed=0), fit(*trials, seed=1))
@@ -242,6 +244,7 @@ def test_mirroring_makes_contrasts_mirror_images():
     assert replace(METHOD, mirror=False).solver(LAYOUT).denoiser.mirror is None
 
 
+@pytest.mark.slow
 def test_inherited_contrasts_follow_names_and_help_a_short_calibration():
     signal, labels = simulated(8, 200, rhythm=0.25)
     # This order leaves each electrode's partner in the same place, so the compiled fit serves.
@@ -258,6 +261,7 @@ def test_inherited_contrasts_follow_names_and_help_a_short_calibration():
     assert helped > alone + 0.03
 
 
+@pytest.mark.slow
 def test_a_short_calibration_stays_near_the_pretrained_readouts():
     source, unseen = fit(*simulated(8, 200, rhythm=0.25)), simulated(9, 200, rhythm=0.25)
     starts = [
@@ -342,6 +346,7 @@ def summary_of(signal, labels, groups, ages=None):
     )
 
 
+@pytest.mark.slow
 def test_a_summary_has_the_contrasts_that_a_fit_takes_from_all_trials():
     signal, labels = simulated(0, 96, rhythm=0.3, gaze=0.3)
     labels[:60:3] = 1  # so that balancing matters
@@ -374,6 +379,7 @@ def test_a_summary_keeps_the_classes_apart_in_one_long_run_or_in_a_run_for_each_
     assert np.linalg.norm(found[0] - usual[0]) < 0.1 * np.linalg.norm(usual[0])
 
 
+@pytest.mark.slow
 def test_leaving_one_subject_out_sums_each_subject_once_and_learns_from_every_trial(monkeypatch):
     signal, labels = simulated(2, 1200, gaze=0.08)
     subjects, summed, sums = np.arange(1200) // 200, [], summaries.Summariser._sums
@@ -399,6 +405,7 @@ def test_leaving_one_subject_out_sums_each_subject_once_and_learns_from_every_tr
     chex.assert_trees_all_equal(blinded[0].variables, results[0].variables)
 
 
+@pytest.mark.slow
 def test_real_motor_rhythms_are_decoded_after_pretraining(real_data, tmp_path):
     def load(*subjects):
         return eegfuse_datasets.load("physionet", data_dir=real_data / "eegmmidb", subjects=subjects)

@@ -224,6 +224,7 @@ def plain_peer(name, shape):
     return peer
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @pytest.mark.parametrize(
     ("model", "rename", "shape"),

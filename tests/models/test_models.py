@@ -72,6 +72,7 @@ def small_step(name, **fields):
 
 
 # Where models share their layers, the first of them covers the lowerings that "auto" does not pick.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lowering"),
     [(name, "auto") for name in SMALL]
@@ -81,6 +82,7 @@ def test_fast_models_equal_their_plain_twins(name, lowering):
     assert_close(small_step(name, lowering=lowering), small_step(name, lowering="plain"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lowering"),
     [(name, "auto") for name in SMALL] + [("eegnet", "matmul"), ("eegnet", "native"), ("cnn2", "fft")],
@@ -103,6 +105,7 @@ class TestPrediction(chex.TestCase):
         assert_close(output, small_step(name, lowering="plain")["prediction"])
 
 
+@pytest.mark.slow
 def test_atcnets_attention_learns_at_every_dropout_rate():
     model, samples = SMALL["atcnet"]
     signal, run = noise(5, 3, samples) + 0.3, small_program("atcnet", lowering="auto")
@@ -122,6 +125,7 @@ def test_spectra_stand_in_for_the_signal(name):
     assert_close(output, small_step(name, lowering="plain")["prediction"])
 
 
+@pytest.mark.slow
 def test_vmapped_lanes_equal_a_lane_alone():
     model, samples = SMALL["cnn2"]
     signal = noise(5, 3, samples) + 0.3
@@ -130,6 +134,7 @@ def test_vmapped_lanes_equal_a_lane_alone():
     assert_close(jax.tree.map(lambda leaf: np.asarray(leaf)[1], lanes), small_step("cnn2", lowering="auto"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lowering"), [*zip(SMALL, [*LOWERINGS[1:], "fft", "matmul"], strict=True)])
 def test_vmapped_steps_lower_for_accelerators(name, lowering):
     model, samples = SMALL[name]

@@ -11,6 +11,7 @@ from eegfuse import models
 NETWORKS = [name for name in models.__all__ if name not in ("Model", "Output", "Scaled")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_network_needs_only_its_classes_and_trains_under_vmap_in_one_trace(name):
     model = getattr(models, name)(n_classes=4)

@@ -35,6 +35,7 @@ def with_gaze(recording):
     return replace(recording, signal=signal)
 
 
+@pytest.mark.slow
 def test_sound_data_has_no_warning():
     assert caveats(DAYS) == caveats(DAYS, model="eegfuse") == []
 
@@ -51,6 +52,7 @@ def test_copies_are_found_at_any_shift_after_filtering_rescaling_and_resampling(
     assert len(found) >= 15 and all(test - 22 == train for test, train in found.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_channels", [1, 9])
 def test_a_like_rhythm_a_like_pop_or_silence_is_no_copy(n_channels):
     rng = np.random.default_rng(0)
@@ -123,6 +125,7 @@ def test_a_session_that_opens_with_one_class_is_named_when_aligned_by_the_past()
     assert len(caveats(DAYS, align="past")) == 1
 
 
+@pytest.mark.slow
 def test_a_network_that_may_read_gaze_is_told_how_to_leave_it_out():
     trials, labels = as_array(with_gaze(recorded(np.random.default_rng(2), 80, left=1)))
     options = {"sfreq": SFREQ, "channels": CHANNELS, "model": "eegnet", "epochs": 25, "folds": 2}
@@ -130,6 +133,7 @@ def test_a_network_that_may_read_gaze_is_told_how_to_leave_it_out():
     assert "may rest on gaze" in caveat and 'picks="motor", band=(8, 30)' in caveat
 
 
+@pytest.mark.slow
 def test_the_command_for_the_motor_only_figure_runs_and_finds_no_gaze(tmp_path):
     (data := tmp_path / "my data").mkdir()
     for day in two_days(np.random.default_rng(2), left=1):

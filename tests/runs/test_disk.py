@@ -37,6 +37,7 @@ def with_the_cache_of_the_command():
     jax.config.update("jax_compilation_cache_dir", None)
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_message_and_leaves_no_half_checkpoint(flags, tmp_path):
     flags = [*flags, "--set=filters=8000", "--epochs=1", f"--workdir={tmp_path}"]
     ended = launch("train", *flags, before=with_a_small_disk)
@@ -66,6 +67,7 @@ def test_writes_that_end_after_a_failed_save_print_nothing(tmp_path, monkeypatch
     assert printed == ["something else"]
 
 
+@pytest.mark.slow
 def test_a_compiled_program_that_was_cut_short_is_replaced(flags, tmp_path):
     def train(name):
         places = f"--workdir={tmp_path / name}", f"--cache_dir={tmp_path / 'cache'}"

@@ -50,6 +50,7 @@ def decoder(pair):
     return eegfuse.load(pair.path, subject=1)
 
 
+@pytest.mark.slow
 def test_each_member_is_a_branch_that_predicts_as_it_would_alone(pair):
     alone = [
         eegfuse.evaluate(CORPUS, model="tiny", settings={"causal": True} | own)
@@ -61,6 +62,7 @@ def test_each_member_is_a_branch_that_predicts_as_it_would_alone(pair):
     assert [run.layout.sfreq for run in pair.members.values()] == [100, 75]
 
 
+@pytest.mark.slow
 def test_a_repeated_member_has_other_random_numbers():
     first, second = eegfuse.train(TRIALS, LABELS, sfreq=SFREQ, model="tiny+tiny").members
     assert not np.allclose(*(each.variables["params"]["spatial"] for each in (first, second)))
@@ -74,6 +76,7 @@ def test_the_same_command_changes_nothing_and_another_is_refused(pair):
     assert contents(pair.path) == before
 
 
+@pytest.mark.slow
 def test_a_run_that_stopped_between_its_members_resumes(pair, tmp_path, monkeypatch):
     original = Tiny.calibrate
 
@@ -134,6 +137,7 @@ def test_a_note_that_members_share_stands_once():
     assert [sum(word in note for note in notes) for word in ("LEAK", "NOT LEARNT", "SIMULATED")] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_held_out_trials_take_the_weight_from_a_member_that_is_always_sure_of_one_class():
     useless = DummyClassifier(strategy="constant", constant=0)
     corpus = corpus_of(recordings_of((80,)))
@@ -160,6 +164,7 @@ def test_weights_stay_fixed_between_equal_members_and_near_that_on_few_trials():
     assert 0.5 < few < 0.7 < 0.95 < many
 
 
+@pytest.mark.slow
 def test_shares_weigh_the_members_in_a_run_and_in_its_stored_decoder(tmp_path):
     corpus, recipe = corpus_of(recordings_of((20,))), {"model": "tiny+fbcsp", "settings": {"shares": "3,1"}}
     result = eegfuse.evaluate(corpus, workdir=tmp_path / "run", **recipe)
@@ -174,6 +179,7 @@ def test_shares_weigh_the_members_in_a_run_and_in_its_stored_decoder(tmp_path):
     np.testing.assert_allclose(create("ensemble+lda").fixed_weights * 12, [3, 1, 1, 1, 6])
 
 
+@pytest.mark.slow
 def test_ones_own_network_is_a_member_and_predicts_without_its_source(tmp_path):
     model = f"tiny+{__file__}:Power"
     result = eegfuse.evaluate(CORPUS, model=model, settings={"Power.epochs": 2}, workdir=tmp_path / "run")
@@ -190,6 +196,7 @@ def test_ones_own_network_is_a_member_and_predicts_without_its_source(tmp_path):
         eegfuse.load(tmp_path / "run", 1, model=Power)
 
 
+@pytest.mark.slow
 def test_members_are_pretrained_by_name_and_one_that_cannot_be_says_so(pair, decoder, tmp_path):
     pooled = eegfuse.evaluate(CORPUS, model=["tiny", DummyClassifier()], pretrain="pooled", workdir=tmp_path)
     assert any("DummyClassifier has nothing to pretrain" in note for note in pooled.notes)
@@ -204,6 +211,7 @@ def test_members_are_pretrained_by_name_and_one_that_cannot_be_says_so(pair, dec
         eegfuse.train(TRIALS, LABELS, pretrain=decoder.members[0], **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_reaches_one_member_and_halves():
     space = {"tiny.learning_rate": [1e-30, 0.03], "tiny_2.learning_rate": [1e-30]}
     search = eegfuse.sweep(CORPUS, model="tiny+tiny", space=space, halving=True)
@@ -258,6 +266,7 @@ def test_what_takes_one_model_names_the_members(decoder):
         eegfuse.load_model(decoder)
 
 
+@pytest.mark.slow
 def test_a_fusion_is_trained_again_from_its_folder_as_an_audit_does_and_is_explained(pair, tmp_path):
     again = train(replace(pair.experiment, settings={"causal": False}), CORPUS, tmp_path, Workspace())
     assert again.results["model"] == "tiny+tiny"

@@ -46,6 +46,7 @@ def going_on(decoder, names=("left", "right"), **options):
     return result, np.mean(result.predict(trials) == labels)
 
 
+@pytest.mark.slow
 def test_unnamed_electrodes_are_matched_by_position_with_a_warning(decoder):
     with pytest.warns(UserWarning, match="matched by position"):
         result, accuracy = going_on(decoder)
@@ -53,12 +54,14 @@ def test_unnamed_electrodes_are_matched_by_position_with_a_warning(decoder):
     assert accuracy > 0.8
 
 
+@pytest.mark.slow
 def test_other_electrodes_altogether_start_afresh_and_not_from_zero(decoder):
     with pytest.warns(UserWarning, match="none of these electrodes"):
         result, _ = going_on(decoder, channels=("O1", "Oz", "O2"))
     assert result.variables["params"]["spatial"].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("left_hand", "right_hand"), ("left fist", "Right fist")])
 def test_classes_keep_their_layer_under_other_names_and_in_another_order(names, decoder):
     with pytest.warns(UserWarning, match=f"takes left for {names[0]}"):
@@ -71,6 +74,7 @@ def test_only_classes_that_mean_the_same_are_matched():
     assert renamed(source, target).classes == ("left_foot", "right", "foot", "both_fists")
 
 
+@pytest.mark.slow
 def test_a_model_is_tested_as_it_is_in_the_band_that_it_learnt(tmp_path):
     options = {"model": "tiny", "protocol": "cross_subject"}
     source = eegfuse.evaluate(
@@ -106,6 +110,7 @@ def test_branches_inherit_their_filters_and_a_method_keeps_those_that_it_was_giv
     assert inherited(Tiny(notch=25.0), "tiny", run=stored(Tiny())) == Tiny()  # as release 0.3 began it
 
 
+@pytest.mark.slow
 def test_two_peoples_arrays_without_subjects_are_told_the_keyword(tmp_path):
     options = {"model": "tiny", "sfreq": SFREQ, "channels": CHANNELS, "folds": 2}
     eegfuse.evaluate(*arrays(1), workdir=tmp_path, **options)
@@ -115,6 +120,7 @@ def test_two_peoples_arrays_without_subjects_are_told_the_keyword(tmp_path):
     assert eegfuse.evaluate(*arrays(2), pretrain=tmp_path, subjects=["2"] * 40, **options).accuracy > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pretrain", ["pooled", "others", "elsewhere"])
 def test_test_trials_that_come_through_pretraining_are_a_leak(pretrain):
     def leaks(extra):
@@ -129,6 +135,7 @@ def test_test_trials_that_come_through_pretraining_are_a_leak(pretrain):
     assert not leaks(recording(4, 1, 16))
 
 
+@pytest.mark.slow
 def test_a_saved_run_is_checked_for_copies_if_it_has_this_data_and_else_the_score_says_so(tmp_path):
     def notes(corpus, source):
         return eegfuse.evaluate(corpus, model="tiny", pretrain=tmp_path / source, epochs=1).notes
@@ -154,6 +161,7 @@ def test_a_repeated_member_is_warned_of_its_random_stream_only_if_the_user_set_i
         plan(**{"fbcsp_2.random_stream": 4})
 
 
+@pytest.mark.slow
 def test_a_pool_that_diverges_fails_its_own_point_only():
     search = eegfuse.sweep(CORPUS, model="tiny", pretrain="pooled", space={"learning_rate": [1e38, 0.03]})
     assert list(search.winners.values()) == [{"learning_rate": 0.03}] * 3
@@ -165,6 +173,7 @@ def test_sessions_keep_their_ages_in_shuffled_rows():
     np.testing.assert_array_equal(Lane.of(trials, "a", 0, rows, rows[:0]).ages, trials.sessions[rows] == "1")
 
 
+@pytest.mark.slow
 def test_a_fusion_with_a_member_that_is_not_pretrained_can_be_repeated_and_gain_a_seed(tmp_path):
     options = {"model": ["tiny", "fbcsp"], "pretrain": "pooled", "settings": {"weights": "held_out"}}
     first, again, more = (eegfuse.evaluate(CORPUS, workdir=tmp_path, seeds=n, **options) for n in (1, 1, 2))

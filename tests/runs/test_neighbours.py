@@ -111,6 +111,7 @@ def stopped_and_resumed(action, after, monkeypatch):
     return action(Workspace())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number", [0, *(pytest.param(number, marks=pytest.mark.slow) for number in range(1, N_JOBS))]
 )
@@ -165,6 +166,7 @@ def test_the_jobs_cover_every_kind_of_method_and_of_pretraining():
     assert jobs[0][1] == "pooled" and "learning_rate" in jobs[0][3][0]
 
 
+@pytest.mark.slow
 def test_other_filters_are_lanes_of_one_call_and_equal_fits_are_trained_once(folder, corpus, monkeypatch):
     calls, train_into = [], executor.train_into
 

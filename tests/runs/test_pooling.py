@@ -91,6 +91,7 @@ def pool_of(run):
     return checkpoints.load_variables(folder)
 
 
+@pytest.mark.slow
 def test_without_fine_tuning_every_lane_is_the_one_pooled_model(untuned):
     for lane in untuned.lanes:
         chex.assert_trees_all_equal(untuned.variables(lane), pool_of(untuned))
@@ -98,6 +99,7 @@ def test_without_fine_tuning_every_lane_is_the_one_pooled_model(untuned):
     assert any(text.startswith("Pooled: ") for text in untuned.results["caveats"])
 
 
+@pytest.mark.slow
 def test_other_test_sessions_leave_every_model_as_it_was_and_fine_tuning_moves_it(untuned, tmp_path):
     changed = corpus_of(
         [replace(x, signal=x.signal[::-1]) if x.session == "2" else x for x in recordings_of((16, 16, 16))]

@@ -51,6 +51,7 @@ def on_others(toy_methods, tmp_path_factory):
     return run(tmp_path_factory.mktemp("others"), TINY, CORPUS)
 
 
+@pytest.mark.slow
 def test_others_never_includes_the_lanes_own_subject(on_others, tmp_path):
     changed = [
         replace(each, signal=each.signal[::-1]) if each.subject == "1" else each for each in RECORDINGS
@@ -79,6 +80,7 @@ def test_others_needs_another_subject(tmp_path):
         run(tmp_path, TINY, alone, alone)
 
 
+@pytest.mark.slow
 def test_another_dataset_is_pretrained_on_once_with_channels_matched_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr("tests.toys.Tiny.for_fine_tuning", lambda self: replace(self, learning_rate=1e-30))
     result = run(tmp_path / "a", TINY, OTHER)
@@ -92,6 +94,7 @@ def test_another_dataset_is_pretrained_on_once_with_channels_matched_by_name(tmp
     chex.assert_trees_all_equal(pretrained(again), pretrained(result))
 
 
+@pytest.mark.slow
 def test_a_saved_run_gives_each_lane_the_model_that_never_saw_its_subject(across, tmp_path):
     result = run(tmp_path, UNMOVED, across)
     for ours, theirs in zip(result.lanes, across.lanes, strict=True):
@@ -99,6 +102,7 @@ def test_a_saved_run_gives_each_lane_the_model_that_never_saw_its_subject(across
         chex.assert_trees_all_equal(result.variables(ours)["params"], across.variables(theirs)["params"])
 
 
+@pytest.mark.slow
 def test_sources_that_may_hold_a_test_subject_are_refused(across, on_others, tmp_path):
     via_other = run(tmp_path / "via", replace(TINY, protocol="cross_subject"), across, OTHER)
     cases = [

@@ -36,6 +36,7 @@ def test_a_commands_results_and_report_give_the_command_that_repeats_it(tmp_path
     assert "<data>" not in page
 
 
+@pytest.mark.slow
 def test_a_call_on_arrays_is_spelt_out_but_for_its_arrays_and_its_code(tmp_path):
     names = {"eegfuse": eegfuse, "KFold": KFold, "X": X, "y": Y, "model": pipeline(), "subjects": SUBJECTS}
     options = {"model": pipeline(), "subjects": SUBJECTS, "band": np.array([8, 30]), **SETUP}

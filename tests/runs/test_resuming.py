@@ -28,6 +28,7 @@ def unfinish(path):
     shutil.rmtree(next((path / "checkpoints").iterdir()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workdir", [None, Path("mine")])
 def test_a_run_keeps_the_defaults_that_it_was_begun_with(workdir, monkeypatch, capsys):
     first = train(NAMED, CORPUS, workdir, Workspace())
@@ -54,6 +55,7 @@ def test_another_command_does_not_take_over_an_unfinished_run():
     assert other.settings["method"]["dropout"] == 0.1
 
 
+@pytest.mark.slow
 def test_a_sweeps_later_points_keep_the_defaults_of_its_first(monkeypatch):
     points = [replace(NAMED, settings={"dropout": rate}) for rate in (0.1, 0.2)]
     path, record = sweep(points, CORPUS, None, Workspace())

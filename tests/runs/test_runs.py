@@ -41,6 +41,7 @@ def with_test_session(change):
     return corpus_of([change(each) if each.session == "2" else each for each in RECORDINGS])
 
 
+@pytest.mark.slow
 def test_the_results_follow_from_the_predictions(finished):
     rows, stored = finished.predictions(), finished.results
     assert len(rows.labels) == 2 * (30 + 24 + 18)
@@ -67,6 +68,7 @@ def test_changing_test_labels_changes_no_prediction(finished, tmp_path):
     np.testing.assert_array_equal(other.probabilities, finished.predictions().probabilities)
 
 
+@pytest.mark.slow
 def test_changing_test_signals_changes_no_weight(finished, tmp_path):
     corpus = with_test_session(lambda recording: replace(recording, signal=50 * recording.signal[::-1]))
     other = train(STAGED, corpus, tmp_path, Workspace())
@@ -132,6 +134,7 @@ def test_a_damaged_checkpoint_is_named_and_its_lane_can_be_trained_anew(finished
     assert (copy / "predictions.csv").read_bytes() == (finished.path / "predictions.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_the_run_resumes(finished, tmp_path, monkeypatch):
     def full(*arguments):
         raise OSError("No space left on device")
@@ -152,6 +155,7 @@ def test_a_newer_format_is_refused(copy):
         train(STAGED, CORPUS, copy, Workspace())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_failed_lane_is_named_and_left_out_of_the_figures(finished, tmp_path):
     overflowing = replace(RECORDINGS[0], signal=1e300 * RECORDINGS[0].signal)
@@ -163,6 +167,7 @@ def test_a_failed_lane_is_named_and_left_out_of_the_figures(finished, tmp_path):
         train(replace(STAGED, settings={"learning_rate": 1e38}), CORPUS, tmp_path / "all", Workspace())
 
 
+@pytest.mark.slow
 def test_cached_trials_spare_reading_and_a_damaged_cache_is_rebuilt(finished, tmp_path, monkeypatch):
     reads = []
     corpus = replace(CORPUS, read=lambda: reads.append(1) or iter(RECORDINGS), source={"name": "toy"})

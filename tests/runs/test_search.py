@@ -110,6 +110,7 @@ def test_inner_folds_validate_once_on_each_training_trial_and_on_no_other(protoc
             assert bool(shared) == (protocol == "sessions")
 
 
+@pytest.mark.slow
 def test_a_folds_score_is_the_mean_of_its_inner_folds(tmp_path):
     record = swept(space_of(picks="Cz/C3,C4"), tmp_path, inner_folds=3)
     point = record["points"][0]
@@ -137,6 +138,7 @@ def test_extending_a_search_keeps_its_points(tmp_path):
         swept(wider, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("added", [{"picks": "all/C3,C4"}, {"align": "false,true"}, {"window_end": "0.8,1"}])
 def test_searching_the_data_too_keeps_the_points_that_had_its_flags(tmp_path, added):
     def planned(space):
@@ -180,6 +182,7 @@ def test_halving_takes_points_that_cut_a_trial_into_other_numbers_of_windows():
     assert sorted(map(ranking.share_trained, record["points"])) == [0.25, 1]
 
 
+@pytest.mark.slow
 def test_a_sweeps_folder_does_not_pass_the_first_winners_conditions_off_as_all(tmp_path):
     blind = [replace(x, signal=x.signal[[1, 0, 2] if x.subject == "2" else [0, 2, 1]]) for x in RECORDINGS]
     record = swept(space_of(picks="C3,Cz/Cz,C4"), tmp_path, corpus_of(blind), inner_folds=3)
@@ -193,6 +196,7 @@ def test_a_sweeps_folder_does_not_pass_the_first_winners_conditions_off_as_all(t
     assert dict(row.cells for row in settings_table(run, "").rows)["electrodes"] == "tuned"
 
 
+@pytest.mark.slow
 def test_a_range_is_whole_only_where_the_setting_is_and_an_earlier_sweep_keeps_its_own(tmp_path):
     def values(key, text, **options):
         return {x.settings[key] for x in replace(space_of(count=9, **{key: text}), **options).points()}
@@ -210,6 +214,7 @@ def test_a_range_is_whole_only_where_the_setting_is_and_an_earlier_sweep_keeps_i
     assert names(swept(space, tmp_path)) == names(begun)
 
 
+@pytest.mark.slow
 def test_a_bad_point_is_dropped_with_its_reason_and_if_all_are_their_error_is_raised():
     record = swept(space_of(highpass="2,40", lowpass="30", **{SOLVER: "lsqr,svd", SHRINKAGE: "0.5"}))
     reasons = [point["reason"] for point in record["dropped"]]
@@ -285,6 +290,7 @@ def test_scores_that_differ_by_luck_alone_are_rarely_told_apart():
     assert halving.can_be_told_apart(1.0 * (rng.random((9, 40)) < np.linspace(0.5, 0.95, 9)[:, None]))
 
 
+@pytest.mark.slow
 def test_halving_drops_nothing_among_alike_points_unless_an_earlier_release_began_it(tmp_path):
     def survivors(record):
         return sum(len(point["folds"]["subject 1"]) == 2 for point in record["points"])

@@ -158,6 +158,7 @@ def stages_of(*experiments):
     return counts
 
 
+@pytest.mark.slow
 def test_each_beginning_that_several_fits_have_is_trained_once():
     listed = [Stage("a", epochs=1), Stage("b", learning_rate=0.1), Stage("c", learning_rate=0.1)]
     method = FlaxMethod(module=Normed, stages=listed)

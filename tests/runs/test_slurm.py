@@ -3,6 +3,8 @@
 import json
 import socket
 
+import pytest
+
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.io.collection import open_recordings
 from eegfuse.runs import halving
@@ -20,6 +22,7 @@ def always_halving(patch=setattr):
     patch(halving, "can_be_told_apart", lambda hits: True)
 
 
+@pytest.mark.slow
 def test_halving_under_slurm_ends_as_in_one_process(toy_methods, tmp_path, monkeypatch):
     always_halving(monkeypatch.setattr)
     with socket.socket() as probe:

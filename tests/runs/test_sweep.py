@@ -115,6 +115,7 @@ def test_bad_choices_are_named(choices, count, message):
         points(BASE, ["tiny"], choices, count)
 
 
+@pytest.mark.slow
 def test_traced_settings_share_a_program_and_a_sweep_resumes(tmp_path, trained):
     choices = {"learning_rate": "0.03,0.01", "filters": "4,2"}
     swept(tmp_path / "sweep", **choices)
@@ -134,6 +135,7 @@ def test_traced_settings_share_a_program_and_a_sweep_resumes(tmp_path, trained):
     assert [(tmp_path / "sweep" / name).read_bytes() for name in ("ranking.csv", "sweep.json")] == before
 
 
+@pytest.mark.slow
 def test_the_winner_is_picked_by_validation_and_its_refit_is_the_figure(tmp_path):
     record = swept(tmp_path, FLIPPED, seeds=3, learning_rate="1e-30,0.03")
     winner, loser = record["points"]
@@ -157,6 +159,7 @@ def halved(toy_methods):
     return swept(None, count=10, halving=True, **RANGES)
 
 
+@pytest.mark.slow
 def test_halving_keeps_each_folds_best_third_and_its_survivors_end_as_in_a_full_search(halved):
     assert [rounds(n) for n in (2, 9, 27)] == [[1 / 4, 1], [1 / 4, 1], [1 / 16, 1 / 4, 1]]
     scores, full = scores_of(halved), scores_of(swept(None, count=10, **RANGES))
@@ -180,6 +183,7 @@ def test_halving_keeps_each_folds_best_third_and_its_survivors_end_as_in_a_full_
     assert all(each[0] != full[key][0] | {"share": 1 / 16} for key, each in scores.items())
 
 
+@pytest.mark.slow
 def test_no_test_trial_and_no_other_fold_steers_halving(halved):
     flipped = swept(None, FLIPPED, count=10, halving=True, **RANGES)
     assert scores_of(flipped) == scores_of(halved)
@@ -191,6 +195,7 @@ def test_no_test_trial_and_no_other_fold_steers_halving(halved):
         assert (own == scores_of(halved)[key]) == (key[1] == "subject 1")
 
 
+@pytest.mark.slow
 def test_halving_resumes_exactly_from_disk_and_takes_more_points(halved, tmp_path, monkeypatch, trained):
     pauses, save_pause = [], checkpoints.FolderStore.save_pause
 
@@ -286,6 +291,7 @@ def test_a_models_key_holds_no_address_that_another_process_would_not_share(name
     assert " at 0x" not in repr([each.model(layout) for each in METHODS[name].member_methods()])
 
 
+@pytest.mark.slow
 def test_halving_gives_the_place_of_a_point_that_diverges_later_to_the_next(monkeypatch):
     finished, survivors = scoring.finished, []
 

@@ -33,6 +33,7 @@ def sizes(toy_methods, tmp_path_factory):
     return {each.train_trials: Run(path) for path, each in experiments.items()}
 
 
+@pytest.mark.slow
 def test_a_size_takes_the_first_trials_and_keeps_the_test_trials(sizes):
     for name, whole in sizes[None].folds.items():
         for size in (0, 8, 16):

@@ -121,6 +121,7 @@ def test_the_command_offers_every_paper():
     assert all(name in offered for name in PAPERS)
 
 
+@pytest.mark.slow
 def test_every_departure_from_the_paper_is_marked(tmp_path):
     (tmp_path / "paper.toml").write_text(MADE_UP)
     paper = read_study(tmp_path / "paper.toml")
@@ -152,6 +153,7 @@ def test_the_plan_touches_no_data(tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_the_command_runs_a_paper_on_the_subjects_at_hand(tmp_path):
     standins.write_physionet(tmp_path / "data", subjects=[2, 11], runs=[4, 6])
     done = launch(

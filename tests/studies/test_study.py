@@ -85,6 +85,7 @@ def undrawn(monkeypatch):
     monkeypatch.setattr("eegfuse.studies.findings.Findings._pictures", lambda self: {})
 
 
+@pytest.mark.slow
 def test_the_tables_hold_the_scores_of_ordinary_runs(found, folder):
     table, curves = rows_of(folder / "out" / "table.csv"), rows_of(folder / "out" / "curves.csv")
     assert [(row["method"], row["data"]) for row in table] == [("Powers", "Toy EEG"), ("'" + NAME, "Toy EEG")]
@@ -100,6 +101,7 @@ def test_the_tables_hold_the_scores_of_ordinary_runs(found, folder):
     assert "too few subjects" in str(found)
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_figures_have_no_caption(found, folder):
     assert "<b>" not in found.report.read_text(encoding="utf-8") + (folder / "out" / "table.md").read_text()
     drawing = (folder / "out" / "curve-train_trials-toy-eeg.svg").read_text(encoding="utf-8")
@@ -111,6 +113,7 @@ def test_names_stay_text_and_figures_have_no_caption(found, folder):
         write_report(folder / "out", folder / "again.html")
 
 
+@pytest.mark.slow
 def test_a_new_name_seed_or_method_trains_only_what_is_new(found, folder, tmp_path, undrawn):
     out = shutil.copytree(folder / "out", tmp_path / "out")
     before = {name: content for name, content in contents(out).items() if "/final/" in name}
@@ -146,6 +149,7 @@ def test_failed_cells_leave_marked_gaps_and_the_rest_finish(folder, tmp_path, un
     assert (tmp_path / "table.tex").read_text().count("& failed") == 3
 
 
+@pytest.mark.slow
 def test_curves_of_channels_and_windows_and_tests_across_datasets(folder, tmp_path):
     shutil.copytree(folder / "eeg", tmp_path / "other")
     for path in (tmp_path / "other").iterdir():
@@ -196,6 +200,7 @@ def test_no_file_of_the_users_is_overwritten(folder, tmp_path):
     assert contents(tmp_path) == {"table.tex": b"mine"}
 
 
+@pytest.mark.slow
 def test_a_second_study_file_shares_the_runs_and_leaves_the_tables_of_the_first(
     found, folder, tmp_path, undrawn
 ):
@@ -229,6 +234,7 @@ def kill(chunk):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_study_says_what_is_left_and_two_processes_end_it_with_the_same_tables(
     found, folder, tmp_path
 ):
@@ -242,6 +248,7 @@ def test_a_killed_study_says_what_is_left_and_two_processes_end_it_with_the_same
         assert (tmp_path / name).read_text() == (folder / "out" / name).read_text()
 
 
+@pytest.mark.slow
 def test_sizes_and_traced_settings_are_lanes_of_one_program(found, folder, monkeypatch, tmp_path):
     sizes = []
     monkeypatch.setattr(

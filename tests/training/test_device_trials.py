@@ -24,6 +24,7 @@ def source_of(**settings):
     return engine.programs_of(create("eegnet", SMALL | settings), LAYOUT, INPUTS, [LANE]).source
 
 
+@pytest.mark.slow
 def test_a_lane_on_spectra_equals_a_lane_on_waveforms(monkeypatch):
     def train():
         programs_for.cache_clear()
@@ -54,6 +55,7 @@ def test_waveforms_are_kept_where_training_needs_them(settings):
     assert source_of(**settings).transform is None
 
 
+@pytest.mark.slow
 def test_trials_that_do_not_fit_are_refused_before_they_are_moved(monkeypatch):
     moved = []
     monkeypatch.setattr(device_trials.SharedTrials, "put", lambda *arguments: moved.append(arguments))

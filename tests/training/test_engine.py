@@ -58,16 +58,19 @@ def assert_same(results, expected, tolerance=2e-4):
         chex.assert_trees_all_close(ours[:3], theirs[:3], atol=tolerance, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_lanes_learn_and_stop_at_different_epochs(data, lanes, reference):
     for lane, result in zip(lanes, reference, strict=True):
         assert np.mean(result.probabilities.argmax(axis=1) == data.trials.labels[lane.test]) > 0.8
     assert len({len(result.histories["body"]) for result in reference}) > 1
 
 
+@pytest.mark.slow
 def test_vmap_agrees_with_map(data, lanes, reference):
     assert_same(train(data, lanes, "vmap"), reference)
 
 
+@pytest.mark.slow
 def test_a_lane_alone_agrees_when_one_plain_function_trains_it(data, lanes, reference):
     lane, model = lanes[1], METHOD.model(data.layout)
     fitted = METHOD.calibrate(data.inputs[lane.train], lane.labels, data.layout)
@@ -81,6 +84,7 @@ def test_a_lane_alone_agrees_when_one_plain_function_trains_it(data, lanes, refe
     chex.assert_trees_all_close(variables, reference[1].variables, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing(data, lanes, reference, monkeypatch):
     """Padding is twice as long here, and points at a trial of NaN, as does every row of no lane."""
     lane = lanes[2]
@@ -97,11 +101,13 @@ def test_padding_changes_nothing(data, lanes, reference, monkeypatch):
     assert_same(train(data, [lane], inputs=inputs), reference[2:], tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_seeds_and_folds_have_random_numbers_of_their_own(data, lanes, reference):
     for other in train(data, [replace(lanes[0], seed=1), replace(lanes[0], fold="another")]):
         assert np.abs(other.probabilities - reference[0].probabilities).max() > 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_the_step_is_traced_once_a_stage(data, lanes, mode, monkeypatch):
     traces, step = Counter(), fit.train_step
@@ -124,6 +130,7 @@ def test_a_traced_setting_reaches_its_own_lane_only(data, lanes, reference, sett
     assert_same(others, reference[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_nan_lane_is_reported_and_leaves_the_others_unchanged(data, lanes, mode):
     inputs = data.inputs.copy()
@@ -135,6 +142,7 @@ def test_a_nan_lane_is_reported_and_leaves_the_others_unchanged(data, lanes, mod
     assert_same([sound], train(data, lanes, mode)[2:], tolerance=0)
 
 
+@pytest.mark.slow
 def test_limits_hold_after_training_and_a_frozen_part_stays_as_it_was(data, lanes, reference):
     (hasty,) = train(data, [replace(lanes[0], settings={"learning_rate": 5.0})])
     spatial = hasty.variables["params"]["body"]["spatial"]
@@ -204,6 +212,7 @@ def test_training_goes_on_while_a_checkpoint_is_written(data, lanes):
         engine.train_into(store, METHOD, data.layout, data.inputs, lanes[:1], execution)
 
 
+@pytest.mark.slow
 def test_vmapped_lanes_go_on_without_the_finished_ones(data, lanes, reference, monkeypatch):
     widths, original = [], chunk.Chunk._checkpoint_if_due
     monkeypatch.setattr(chunk, "_COMPILING_SECONDS", 0)
@@ -249,6 +258,7 @@ def test_a_gpu_is_never_given_the_hosts_memory(data, lanes, monkeypatch, statist
     assert place(programs, 60, Execution(), (gpu,))[0][:2] == ("vmap", width)
 
 
+@pytest.mark.slow
 def test_lanes_that_do_not_fit_together_run_in_chunks(data, lanes, reference):
     programs = engine.programs_of(METHOD, data.layout, data.inputs, lanes)
     three = programs.peak_bytes(Arrangement("vmap", 3, tuple(jax.local_devices())))

@@ -136,6 +136,7 @@ def test_channel_dropout_silences_whole_channels():
     assert (kept != kept[:, :1]).any()
 
 
+@pytest.mark.slow
 def test_mixup_mixes_signals_and_labels_in_the_same_proportion():
     batch = draw(mixup=0.4)
     share = (batch.targets * ONE_HOT).sum(axis=1)[:, None]
@@ -147,6 +148,7 @@ def test_mixup_mixes_signals_and_labels_in_the_same_proportion():
     assert share.var() == pytest.approx(1 / (4 * (2 * 0.4 + 1)), rel=0.15)  # that of Beta(0.4, 0.4)
 
 
+@pytest.mark.slow
 def test_balanced_weights_give_each_class_of_the_lane_an_equal_say():
     labels = np.array([0] * 9 + [1] * 3 + [2] * 4)  # the last four are padding
     sampler = Sampler(LAYOUT, COUNT, balanced=True)

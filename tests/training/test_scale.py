@@ -49,6 +49,7 @@ def require_two_lanes_on_each_of_four_devices(chunk):
     assert len({shard.device for shard in shards}) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["vmap", "map"])
 def test_four_devices(flags, one_device, tmp_path, mode):
     check = partial(at_round, 0, require_two_lanes_on_each_of_four_devices)
@@ -68,6 +69,7 @@ def pair(flags, workdir, before=(None, None), second_flags=(), command="train"):
     ]
 
 
+@pytest.mark.slow
 def test_two_processes(flags, one_device, tmp_path):
     before = [require_the_backend_before_loading] * 2
     leader, follower = (each.wait() for each in pair(flags, tmp_path, before))
@@ -89,6 +91,7 @@ def hang(chunk):
     threading.Event().wait()
 
 
+@pytest.mark.slow
 def test_two_processes_resume_after_one_was_killed(flags, one_device, tmp_path):
     flags = [*flags, "--checkpoint_seconds=0"]
     dying = partial(at_round, 1, partial(die_once_the_other_has_saved, tmp_path))
@@ -103,6 +106,7 @@ def test_two_processes_resume_after_one_was_killed(flags, one_device, tmp_path):
     assert_same(tmp_path, one_device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -121,6 +125,7 @@ def test_a_mistake_in_one_process_stops_both_with_its_message(flags, tmp_path, m
     assert not list(tmp_path.glob("checkpoints/*session-2*"))
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep(flags, tmp_path):
     """Each pretrains one grid point, and goes on from the weights of both."""
     flags = [*flags, "--subjects=1", "--set=dropout=0.1,0.2", "--pretrain=others"]

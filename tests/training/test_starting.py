@@ -113,12 +113,14 @@ def test_a_card_without_tensor_cores_can_convolve_with_less_arithmetic():
     assert products(True) < 0.5 * products(False)
 
 
+@pytest.mark.slow
 def test_a_run_says_at_its_start_that_bfloat16_will_not_pay_on_a_cpu(toy_methods, tmp_path):
     with pytest.warns(UserWarning, match="bfloat16 will not speed training up on a CPU"):
         train(Experiment("tiny", {"dtype": "bfloat16"}), corpus_of(recordings_of()), tmp_path, Workspace())
     assert not progress.slow_type_warnings(Tiny())
 
 
+@pytest.mark.slow
 def test_quick_and_full_compiling_train_alike():
     inputs = np.random.default_rng(0).standard_normal((288, 3, 100), np.float32)
     layout = replace(LAYOUT, n_samples=100)
@@ -139,6 +141,7 @@ def test_a_quick_option_that_a_compiler_lacks_is_left_out(monkeypatch):
     assert lowered.compile.call_args.args[0]["xla_backend_optimization_level"] == 1
 
 
+@pytest.mark.slow
 def test_no_weights_reach_the_host_between_stages(monkeypatch):
     fetched, stack = [], chunk.Stack
 
@@ -182,6 +185,7 @@ def test_a_phase_leaves_out_the_time_of_those_inside_it(monkeypatch):
     assert (clock.seconds["loading"], clock.seconds["preprocessing"]) == (3, 7)
 
 
+@pytest.mark.slow
 def test_a_run_names_its_device_an_idle_card_and_its_seconds(toy_methods, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(progress, "nvidia_cards", lambda: 1)
     train(Experiment("tiny"), corpus_of(recordings_of()), tmp_path, Workspace(verbose=True))

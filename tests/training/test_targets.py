@@ -30,6 +30,7 @@ def files(tmp_path_factory):
     return toys.write_recordings(tmp_path_factory.mktemp("toy") / "files")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_small_model_compiles(target, files, tmp_path):
     if not (compilers := os.environ.get("EEGFUSE_TEST_COMPILERS")):
@@ -100,6 +101,7 @@ def test_operations_are_counted_through_fixed_loops_and_sorted_into_named_ones(n
     assert {each.cycles for each in costs.operations(priced.replace('"11"', f'"{2**63 - 1}"'))} == {None}
 
 
+@pytest.mark.slow
 def test_the_check_prints_a_row_for_the_cpu(files):
     *_, row = succeed("benchmark", "--check", "--model=tiny", *files).out.splitlines()
     name, *errors, seconds, verdict = (cell.strip() for cell in row.strip("|").split("|"))
@@ -107,6 +109,7 @@ def test_the_check_prints_a_row_for_the_cpu(files):
     assert max(map(float, errors)) < 1e-5 < float(seconds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", ["logits", "gradients"])
 def test_the_check_finds_a_device_that_computes_something_else(toy_methods, monkeypatch, wrong):
     def faulty(module, x, train):

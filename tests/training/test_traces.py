@@ -35,6 +35,7 @@ def train(method):
     return result.probabilities
 
 
+@pytest.mark.slow
 def test_a_second_run_traces_nothing_and_equals_a_run_without_traces(monkeypatch):
     method = create("eegnet", SMALL)
     first = train(method)
@@ -48,6 +49,7 @@ def test_a_second_run_traces_nothing_and_equals_a_run_without_traces(monkeypatch
     chex.assert_trees_all_close(train(method), first, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_method_from_outside_the_package_is_always_traced(folder):
     assert np.isfinite(train(Tiny())).all()
     assert not folder.exists()
