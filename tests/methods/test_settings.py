@@ -25,10 +25,13 @@ from eegfuse.data.trials import Layout
 from eegfuse.evaluation.experiment import Experiment, data_for
 from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.methods.own import resolve
+from eegfuse.runs.planning import Planner
+from eegfuse.runs.workspace import Workspace
 from eegfuse.training import digests, fit
 from eegfuse.training.lanes import Lane, lane_inputs
 from tests.methods.test_contract import SHRUNKEN
 from tests.test_stored_runs import NormalisedPower, log_variance
+from tests.toys import Tiny, corpus_of, recordings_of
 
 SFREQ = 128
 CHANNELS = ("C3", "C4", "FC3", "FC4", "Cz", "Pz", "Oz")
@@ -251,3 +254,16 @@ def test_mirroring_that_was_asked_for_and_cannot_be_is_said_to_do_nothing():
     assert "mirror does nothing" in asked.idle_settings(layout)[0]
     assert not asked.idle_settings(replace(layout, classes=CORPUS.classes))
     assert not Experiment("eegfuse").idle_settings(layout)
+
+
+@pytest.mark.parametrize("pretrain", ["pooled", "others"])
+def test_each_setting_reaches_the_pretraining_whatever_was_planned_before(pretrain, tmp_path):
+    corpus, planner = corpus_of(recordings_of((8, 8))), Planner(Workspace(memory={}))
+    changes = {"learning_rate": 0.5, "dropout": 0.3, "weight_decay": 0.2, "epochs": 3, "random_stream": 1}
+    for settings in ({}, *({name: value} for name, value in changes.items())):
+        experiment = Experiment(Tiny(), settings, pretrain=pretrain)
+        for earlier in (
+            planned.earlier for planned in planner.plan(experiment, corpus, tmp_path, corpus).fits
+        ):
+            assert earlier.method == experiment.method()
+            assert earlier.lane.settings == experiment.method().traced_settings()
