@@ -33,7 +33,7 @@ _RHYTHMS = (4.0, 35.0)  # Hz
 # A distance between spectra is the spread of their logarithmic ratio. Ordinary ones reach 0.5.
 _TRIALS_FOR_RATE = 10
 _OTHER_RATE, _OTHER_SPECTRUM = (0.7, 0.2), 0.7
-_NEW_PERSON = 2.0  # times the typical distance of a group, at which a person that training lacked may lie
+_NEW_PERSON = 2.5  # times the typical distance of a group, at which a person that training lacked may lie
 _BETTER_FIT = 0.5  # the share of the distance that another rate may leave
 
 
