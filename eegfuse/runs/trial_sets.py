@@ -48,11 +48,9 @@ class TrialSets:
                 wanted = method.for_signal(corpus.read).preprocessing(
                     experiment.channels, experiment.window or corpus.window, experiment.band
                 )
-        changes_signal = experiment.align or experiment.protocol == "pooled_windows"
-        afterwards = (experiment.align, experiment.protocol == "pooled_windows") if changes_signal else None
-        reader = (
-            sharing.family(method) if method.has_features or experiment.protocol == "pooled_windows" else None
-        )
+        is_windowed = experiment.protocol == "pooled_windows"
+        afterwards = (experiment.align, is_windowed) if experiment.align or is_windowed else None
+        reader = sharing.family(method) if method.has_features or is_windowed else None
         key = ((corpus, wanted, getattr(method, "as_given", False)), afterwards, reader)
         if key not in self._sets:
             self._sets[key] = TrialSet(partial(self._loader.load, key, experiment))

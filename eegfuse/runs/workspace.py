@@ -60,9 +60,9 @@ class Workspace:
     def shape_for(self, inputs: Inputs, n_sets: int = 1) -> tuple[int, ...]:
         """Of the engine's array for so many sets of such trials."""
         count = n_sets * len(inputs)
-        return padded_length(
-            count
-        ) if self.rounds_up and inputs.nbytes < _SMALL_BYTES else count, *inputs.shape[1:]
+        if self.rounds_up and inputs.nbytes < _SMALL_BYTES:
+            count = padded_length(count)
+        return count, *inputs.shape[1:]
 
     def store(self, folders: Mapping[Lane, Path], until: float = 1.0) -> FolderStore | MemoryStore:
         return FolderStore(folders, until) if self.on_disk else MemoryStore(folders, until, self.memory)
