@@ -10,16 +10,14 @@ every method alike, where more noise would favour those that learn from the fewe
 """
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from eegfuse.cores import usable_cores
 from eegfuse.data.recording import Corpus, Event, Recording
-from eegfuse.signal.preprocessing import one_blas_thread
+from eegfuse.signal.threads import on_all_cores
 from eegfuse_datasets._bciiv2a import CHANNELS, CLASSES, SFREQ
 
 N_SUBJECTS = 9
@@ -124,11 +122,8 @@ def _recording(subject: int, day: int, head: _Head, flawless: bool, run: int) ->
 
 def _recordings(subject: int, flawless: bool) -> Iterator[Recording]:
     for day in range(len(SESSIONS)):
-        # BLAS's own threads would go on spinning while the runs are filtered.
-        with one_blas_thread(), ThreadPoolExecutor(usable_cores()) as pool:
-            one = partial(_recording, subject, day, _head(subject, day), flawless)
-            runs = list(pool.map(one, range(1, _RUNS + 1)))
-        yield from runs
+        one = partial(_recording, subject, day, _head(subject, day), flawless)
+        yield from on_all_cores(one, range(1, _RUNS + 1))
 
 
 def simulate(subjects: Sequence[str], flawless: bool = False) -> Corpus:

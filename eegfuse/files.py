@@ -43,14 +43,18 @@ def sha256_of(file: Path | IO[bytes]) -> str:
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yields a temporary path with the same suffix, which replaces `path` if the block succeeds."""
+def atomic_path(path: Path, *, is_cache: bool = False) -> Iterator[Path]:
+    """Yields a temporary path with the same suffix, which replaces `path` if the block succeeds.
+
+    It waits for the disk, unless the file `is_cache`: its reader must then check it, and make it again.
+    """
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
+        if not is_cache:
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
         partial.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -68,7 +68,7 @@ def cached_trials(corpus: Corpus, preprocessing: Preprocessing, cache_dir: Path 
             # Simulated trials are for trying things out, so only the latest are worth their room.
             for earlier in path.parent.glob(f"{_SIMULATED}{'?' * 32}.npz"):
                 earlier.unlink()
-            with atomic_path(path) as partial_path:
+            with atomic_path(path, is_cache=True) as partial_path:
                 np.savez(partial_path, **vars(trials))
         caches.trim(cache_dir)
     return trials

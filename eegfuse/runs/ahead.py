@@ -66,8 +66,10 @@ def anticipate(
         lanes = list(lanes_of(experiment, method, trials, folds_of(experiment, trials)))
         programs = programs_of(method, layout, inputs, lanes)
         if own := lanes[processes.own_lanes()]:
-            futures = programs.begin_compiling(first_arrangement(programs, len(own), execution), 0)
-            compiling.as_a_guess(programs, futures.values())
+            arrangement = first_arrangement(programs, len(own), execution)
+            futures = programs.begin_compiling(arrangement, 0).values()
+            of_trials = programs.source.begin_compiling(inputs.shape, arrangement.shared)
+            compiling.as_a_guess(programs, [*futures, *of_trials])
 
 
 def guarded(corpus: Corpus, experiment: Experiment, execution: Execution, clock: Clock) -> Corpus:

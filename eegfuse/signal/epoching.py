@@ -18,7 +18,8 @@ from eegfuse.signal.buffers import Signals, empty_signals, joined, returnable_si
 from eegfuse.signal.cleaning import FEWEST_TO_COMPARE, Verdict, after_first, clean, limit_outliers
 from eegfuse.signal.cleaning_notes import CleaningNotes
 from eegfuse.signal.cutting_notes import CuttingNotes
-from eegfuse.signal.preprocessing import Preprocessing, one_blas_thread
+from eegfuse.signal.preprocessing import Preprocessing
+from eegfuse.signal.threads import one_blas_thread
 from eegfuse.signal.traits import Traits, with_electrodes
 
 Window = Float[np.ndarray, "channels samples"]

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, replace
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from eegfuse import limits
-from eegfuse.cores import usable_cores
 from eegfuse.data.trials import BranchedLayout, Layout
 from eegfuse.errors import InputError
+from eegfuse.signal.threads import on_all_cores
 
 if TYPE_CHECKING:
     from eegfuse.signal.filters import Sections
@@ -147,11 +145,7 @@ class Preprocessing:
 
         size = max(1, _GROUP_VALUES // max(1, signal.shape[1]))
         groups = [slice(first, first + size) for first in range(0, len(signal), size)]
-        if len(groups) == 1:
-            process(groups[0])
-            return result
-        with one_blas_thread(), ThreadPoolExecutor(usable_cores()) as pool:
-            list(pool.map(process, groups))
+        on_all_cores(process, groups)
         return result
 
     def stream(self, source_sfreq: float) -> Callable[[Block], Block]:
@@ -221,18 +215,6 @@ def _filter_sections(
 
     passes = [filters.band_sections(low, high, sfreq, order) for low, high in bands]
     return np.concatenate([filters.notch_sections(notch, sfreq), *passes])
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For work that has threads of its own, beside which BLAS's would only spin."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()  # it searches all loaded libraries, which is too slow for each recording
 
 
 class _Stream:

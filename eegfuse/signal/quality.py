@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from eegfuse.signal.threads import on_all_cores
+
 Window = Float[np.ndarray, "channels samples"]
 ByElectrode = Float[np.ndarray, "trials channels"]
 # The evidence in each window that an electrode is flat, railed and noisy. 1 is a fault if it lasts.
@@ -63,11 +65,11 @@ class Measures(NamedTuple):
 
 
 def measured(windows: Iterable[Window], sfreq: float) -> Measures:
-    """The windows are equal in length, and are read a few at a time."""
-    parts, windows = [], iter(windows)
+    """The windows are equal in length, and are copied a few at a time."""
+    batches, windows = [], iter(windows)
     for first in windows:
-        some = np.stack([first, *islice(windows, _VALUES_AT_ONCE // first.size)])
-        parts.append(_measure_batch(some, sfreq))
+        batches.append([first, *islice(windows, _VALUES_AT_ONCE // first.size)])
+    parts = on_all_cores(lambda some: _measure_batch(np.stack(some), sfreq), batches)
     return Measures(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -4,8 +4,9 @@ They are waveforms, or spectra if the model would otherwise compute those again 
 """
 
 import math
+from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import jax
@@ -17,7 +18,7 @@ from eegfuse.layers._fast.lowering import platform
 from eegfuse.layers._fast.spectra import Spectra, Transform
 from eegfuse.models.base import Model
 from eegfuse.training.method import Inputs, Method
-from eegfuse.training.runtime.compiling import quick_jit
+from eegfuse.training.runtime.compiling import in_background, quick_jit
 from eegfuse.training.stage import Stage, cross_entropy
 
 _PIECE_BYTES = 2**22  # of waveforms transformed at a time
@@ -48,14 +49,19 @@ class SharedTrials:
             lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=where), self.shapes
         )
 
+    def begin_compiling(self, shape: tuple[int, ...], sharding: jax.sharding.Sharding) -> list[Future[Any]]:
+        """Sets compiling what `put` will need for trials of this shape."""
+        if self.transform is None:
+            return []
+        return [in_background(partial(_fillers, self.transform, shape, sharding))]
+
     def put(self, inputs: Inputs, sharding: jax.sharding.Sharding) -> Any:
         """Spectra are filled in piece by piece, so that the device never holds the waveforms as well."""
         inputs, transform = np.asarray(inputs, np.float32), self.transform
         if transform is None:
             return jax.device_put(inputs, _trial_by_trial(sharding))
         empty, fill = _fillers(transform, inputs.shape, sharding)
-        whole = empty()
-        size = int(np.clip(_PIECE_BYTES // inputs[0].nbytes, 1, len(inputs)))
+        whole, size = empty(), _trials_in_a_piece(inputs.shape)
         for first in np.minimum(np.arange(0, len(inputs), size), len(inputs) - size).tolist():
             whole = jax.block_until_ready(fill(whole, inputs[first : first + size], first))
         return whole
@@ -65,6 +71,10 @@ def _trial_by_trial(sharding: jax.sharding.Sharding) -> Any:
     """A TPU orders an array's axes to pad it least. Every call would then copy all trials."""
     device: Any = next(iter(sharding.device_set))
     return Format(Layout((0, 1, 2)), sharding) if device.platform == "tpu" else sharding
+
+
+def _trials_in_a_piece(shape: tuple[int, ...]) -> int:
+    return int(np.clip(_PIECE_BYTES // (4 * math.prod(shape[1:])), 1, shape[0]))
 
 
 @lru_cache(maxsize=8)  # so that fits of one shape compile them once
@@ -81,4 +91,7 @@ def _fillers(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), whole, transform(piece)
         )
 
-    return quick_jit(empty, out_shardings=sharding), quick_jit(fill, donate_argnums=0, out_shardings=sharding)
+    make = quick_jit(empty, out_shardings=sharding).lower().compile()
+    piece = jax.ShapeDtypeStruct((_trials_in_a_piece(shape), *shape[1:]), np.float32)
+    filling = quick_jit(fill, donate_argnums=0, out_shardings=sharding)
+    return make, filling.lower(make.out_info, piece, 0).compile()
