@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from eegfuse.layers._fast.ranks import stable_order
+
 
 class Piece(NamedTuple):
     """Where one branch's input lies in a trial that holds several, side by side."""
@@ -77,7 +79,8 @@ class Pool(NamedTuple):
         """Keys and positions in the keys' order, padding last."""
         positions = jnp.arange(len(keys))
         keys = jnp.where(positions < self.count, keys, jnp.iinfo(keys.dtype).max)
-        return jax.lax.sort_key_val(keys, positions)
+        order = stable_order(keys)
+        return keys[order], order
 
     def shuffled(self, key: PRNGKeyArray) -> Int[Array, " positions"]:
         # A position's random number does not depend on the array's length, so neither does the order.

@@ -181,7 +181,7 @@ def draw_partners(key: PRNGKeyArray, pool: Pool, positions: Positions) -> Positi
     first, last = span_of(keys, class_start, class_start + width - 1)
     skip_from, skip_to = span_of(keys, own_keys[positions], own_keys[positions])
     alone = skip_to - skip_from == last - first
-    own_rank = jnp.argsort(order)[positions]
+    own_rank = (order == positions[:, None]).argmax(axis=1)
     skip_from = jnp.where(alone, own_rank, skip_from)
     skipped = jnp.where(alone, jnp.minimum(1, last - first - 1), skip_to - skip_from)
     rank = first + random_below(key, last - first - skipped)

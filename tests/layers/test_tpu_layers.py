@@ -1,11 +1,13 @@
-"""What the layers choose on a TPU, computed on the CPU, against the plain twins."""
+"""What the layers choose on an accelerator, computed on the CPU, against the plain twins."""
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 from eegfuse.layers._fast.filter_moments import filtered_moments
 from eegfuse.layers._fast.lowering import traced_for
+from eegfuse.layers._fast.ranks import stable_order
 from eegfuse.layers._fast.spectra import Transform
 from eegfuse.layers._fast.unpooled import Phases, joined
 from eegfuse.layers.convolution import convolve_before_pooling
@@ -74,3 +76,12 @@ def test_the_variance_from_lag_products_never_uses_reduced_precision(target, spe
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("highest", [3, 2**30])  # with and without ties
+def test_a_gpu_counts_its_way_to_the_order_of_a_stable_sort(highest):
+    keys = np.random.default_rng(0).integers(highest, size=(5, 97), dtype=np.int32)
+    with traced_for("gpu"):
+        counted = quick_jit(jax.vmap(stable_order))
+        assert "sort" not in counted.lower(keys).as_text()
+        chex.assert_trees_all_equal(counted(keys), np.argsort(keys, kind="stable"))
