@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from eegfuse.errors import InputError
@@ -13,6 +14,7 @@ from eegfuse.errors import InputError
 LOWERINGS = ("auto", "fft", "matmul", "native", "plain")
 DTYPES = ("float32", "bfloat16")
 TPU_LANES = 128  # a TPU holds an array in tiles of 8 by this many, and pads the rest
+_KEPT = "worth keeping"
 
 # `with traced_for("tpu"):` makes the layers choose as they would there. `jit` traces anew for each value.
 traced_for = jax.make_user_context(None)
@@ -51,12 +53,17 @@ def compute_type(dtype: str) -> jnp.dtype:
     return jnp.dtype(dtype)
 
 
+def worth_keeping(x: Array) -> Array:
+    """Marks a small result within `map_in_cache`, so that the gradient does not compute it again."""
+    return checkpoint_name(x, _KEPT)
+
+
 def map_in_cache(function: Callable[[Any], Any], pieces: Any) -> Any:
     """`vmap` for a function with large intermediate arrays, which its gradient computes again.
 
     A CPU takes the pieces in turn, so that those arrays stay in its cache.
     """
-    function = jax.checkpoint(function)
+    function = jax.checkpoint(function, policy=jax.checkpoint_policies.save_only_these_names(_KEPT))
     return jax.lax.map(function, pieces) if platform() == "cpu" else jax.vmap(function)(pieces)
 
 

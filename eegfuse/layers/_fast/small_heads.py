@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eegfuse.layers._fast.lowering import fusion_barrier
+from eegfuse.layers._fast.lowering import fusion_barrier, worth_keeping
 
 Vectors = Float[Array, "time size batch"]
 Pairs = Float[Array, "time time batch"]  # queries by keys
@@ -46,12 +46,11 @@ def _if_kept(signed: Array) -> Array:
 
 def _forward(query: Vectors, key: Vectors, value: Vectors, kept: Kept) -> tuple[Vectors, tuple[Array, ...]]:
     scores = fusion_barrier(_dots(query, key))
-    largest = fusion_barrier(functools.reduce(jnp.maximum, _terms(scores, 1)))
-    signed = fusion_barrier(
-        jnp.exp(scores - largest) * jnp.where(kept, 1.0, -1.0)
-    )  # one array holds the mask too
-    share = fusion_barrier(1 / _sum(map(jnp.abs, _terms(signed, 1))))
-    attended = _weighted(signed, value, 1, _if_kept) * share
+    largest = worth_keeping(fusion_barrier(functools.reduce(jnp.maximum, _terms(scores, 1))))
+    # One array holds the mask too.
+    signed = fusion_barrier(jnp.exp(scores - largest) * jnp.where(kept, 1.0, -1.0))
+    share = worth_keeping(fusion_barrier(1 / _sum(map(jnp.abs, _terms(signed, 1)))))
+    attended = worth_keeping(_weighted(signed, value, 1, _if_kept) * share)
     return attended, (query, key, value, signed, share, attended)
 
 
