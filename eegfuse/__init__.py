@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from eegfuse.training.settings import traced
     from eegfuse.training.stage import cross_entropy
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Batch",
