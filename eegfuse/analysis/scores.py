@@ -119,7 +119,8 @@ class Scored:
         """Equal for runs that were tested on the very same trials."""
         results = self.run.results
         files = frozenset(results["checksums"].values())
-        return results["dataset"], files, results["leaks"], tuple(self.classes), frozenset(self.hits)
+        is_windowed = results["protocol"] == "pooled_windows"
+        return results["dataset"], files, is_windowed, tuple(self.classes), frozenset(self.hits)
 
 
 def data_name(dataset: str, source: Mapping[str, Any]) -> str:

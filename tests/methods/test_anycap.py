@@ -15,6 +15,7 @@ import eegfuse_datasets
 from eegfuse import InputError
 from eegfuse.analysis.audit.findings import on_leaks
 from eegfuse.analysis.audit.leaks import find_leaks
+from eegfuse.analysis.explain.perturbation import Perturber
 from eegfuse.analysis.scores import Scored
 from eegfuse.data.channels import MOTOR, mirrored, motor_places
 from eegfuse.data.recording import Corpus, Event, Recording
@@ -71,6 +72,24 @@ def test_it_adapts_to_a_person_whom_the_weights_get_wrong():
     unusual = corpus(quiet=("C3", "C4"))
     assert eegfuse.evaluate(unusual, model="anycap", train_trials=0).accuracy < 0.1
     assert eegfuse.evaluate(unusual, model="anycap").accuracy > 0.9
+
+
+@pytest.mark.slow
+def test_a_run_without_training_trials_is_explained_on_its_test_trials(monkeypatch, tmp_path):
+    eegfuse.evaluate(corpus(), model="anycap", train_trials=0, workdir=tmp_path)
+    perturbed, correlations = [], Perturber.correlations
+    monkeypatch.setattr(Perturber, "correlations", lambda *x: perturbed.append(x[2]) or correlations(*x))
+    eegfuse.explain(tmp_path, corpus(), perturbations=32)
+    assert len(np.unique(perturbed[0], axis=0)) == 32
+
+
+@pytest.mark.slow
+def test_a_score_on_seen_people_is_still_of_the_same_test_trials(monkeypatch, tmp_path):
+    for name, seen in (("new", []), ("seen", ["1"])):
+        monkeypatch.setattr(AnyCap, "has_seen", lambda *_, seen=seen: seen)
+        eegfuse.evaluate(corpus(), model="anycap", train_trials=0, workdir=tmp_path / name)
+    new, seen = (Scored(Run(tmp_path / name), name) for name in ("new", "seen"))
+    assert "LEAKS" in seen.protocol and seen.test_set == new.test_set
 
 
 def test_a_few_trials_of_noise_cost_little():

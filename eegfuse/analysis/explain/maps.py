@@ -19,7 +19,7 @@ from eegfuse.data.recording import Corpus
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Data, Experiment, data_of, folds_of, prepare_data
 from eegfuse.methods.stored_network import StoredNetwork
-from eegfuse.runs.folder import MEMBERS, Run
+from eegfuse.runs.folder import LaneRecord, Run
 from eegfuse.wording import counted
 
 OWN_CLASS = "the trial's own class"
@@ -144,19 +144,20 @@ def check(experiment: Experiment) -> None:
             )
 
 
-def _of_fusion(run: Run, by_member: dict[str, Maps]) -> Maps:
+def _of_fusion(run: Run, by_member: dict[str, Maps], lanes: Sequence[LaneRecord]) -> Maps:
     """Each member's map is a branch. They see different signal, so the whole is their weighted mean."""
-    first = next(iter(by_member.values()))
-    if any(each.channels != first.channels for each in by_member.values()):
-        raise InputError(
-            f"The members use different electrodes. Explain each folder in {run.path / MEMBERS}."
-        )
-    weights = np.mean([run.variables(lane)["fitted"]["weights"] for lane in run.lanes], axis=0)
-    branches = {name: each.by_branch[WHOLE] for name, each in by_member.items()}
-    whole = np.tensordot(weights, np.array(list(branches.values())), 1)
+    channels = list(dict.fromkeys(name for each in by_member.values() for name in each.channels))
+    # An electrode that a member does not read cannot move its outputs.
+    branches = {
+        name: each.by_branch[WHOLE] @ np.equal.outer(each.channels, channels)
+        for name, each in by_member.items()
+    }
+    weights = np.mean([run.variables(lane)["fitted"]["weights"] for lane in lanes], axis=0)
+    whole = sum(weight * branches[name] for name, weight in zip(run.members, weights, strict=True) if weight)
     scored = Scored(run, run.results["model"])
     conditions = f"{scored.model}: {scored.conditions} The model's map is the weighted mean of its members'."
-    return replace(first, by_branch={WHOLE: whole} | branches, conditions=conditions, fields={})
+    first, by_branch = next(iter(by_member.values())), {WHOLE: np.asarray(whole)} | branches
+    return replace(first, by_branch=by_branch, channels=channels, conditions=conditions, fields={})
 
 
 def _data_of(run: Run, corpus: Corpus, cache_dir: Path | None) -> Data:
@@ -174,19 +175,21 @@ def maps_of(
 ) -> Maps:
     """The mean over folds, each with its first sound seed and `perturbations` of its training trials.
 
-    `subjects` keeps only the folds that test one of them.
+    `subjects` keeps only the folds that test one of them. One without training trials uses its test trials.
     """
-    if run.members:
-        options = corpus, perturbations, subjects, cache_dir
-        return _of_fusion(run, {name: maps_of(member, *options) for name, member in run.members.items()})
     scored = Scored(run, run.results["model"])
     if unknown := [name for name in subjects or () if name not in scored.subjects]:
         raise InputError(f"The run tests subjects {', '.join(scored.subjects)}, and not {unknown[0]}.")
     failed = {(lane["fold"], lane["seed"]) for lane in run.results["failed_lanes"]}
     sound = [lane for lane in run.lanes if (lane.fold, lane.seed) not in failed]
-    lanes = {
-        lane.fold: lane for lane in reversed(sound) if not subjects or set(subjects) & {*lane.test_subjects}
-    }
+    chosen = [lane for lane in sound if not subjects or set(subjects) & {*lane.test_subjects}]
+    if run.members:
+        by_member = {}
+        for name, member in run.members.items():  # it may have only some of the folds
+            if tested := [x for x in subjects or scored.subjects if x in member.results["subjects"]]:
+                by_member[name] = maps_of(member, corpus, perturbations, subjects and tested, cache_dir)
+        return _of_fusion(run, by_member, chosen)
+    lanes = {lane.fold: lane for lane in reversed(chosen)}
     data = _data_of(run, corpus, cache_dir)
     trials, perturber = data.trials, Perturber(run.method, data.layout)
     probe, by_fold, fields = FieldProbe(run.method.model(data.layout), trials.sfreq), [], []
@@ -194,7 +197,7 @@ def maps_of(
     for number, fold in enumerate(folds_of(run.experiment, trials)):
         if fold.name in lanes:
             rng = np.random.default_rng(number)
-            rows = np.resize(rng.permutation(fold.train), _TRIALS)
+            rows = np.resize(rng.permutation(fold.train if len(fold.train) else fold.test), _TRIALS)
             noise = draw_noise(rng, perturbations, len(trials.channels))
             variables = run.variables(lanes[fold.name])
             signal = data.inputs[rows] if is_branched else trials.signal[rows]
