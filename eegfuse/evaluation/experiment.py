@@ -25,8 +25,9 @@ from eegfuse.evaluation.protocols import (
 from eegfuse.evaluation.trial_cache import cached_trials
 from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.arguments import OwnMethod
+from eegfuse.methods.ensemble import Ensemble
 from eegfuse.methods.feature_fusion import FeatureFusion
-from eegfuse.methods.fused import Fusion
+from eegfuse.methods.fused import Fusion, Member
 from eegfuse.methods.members import Composite
 from eegfuse.methods.own import OWN
 from eegfuse.methods.registry import METHODS, create, with_settings
@@ -91,10 +92,13 @@ class Experiment:
             raise InputError(
                 "--branches_from and --pretrain both say where the branches start. Give one of them."
             )
-        if self.train_trials == 0 and not (self.pretrain or self.comes_trained):
+        may_have_anycap = isinstance(self._unset_method, Ensemble) and (
+            self.align or "align" in self.settings
+        )
+        if self.learns_nothing and not (self.comes_trained or may_have_anycap):
             raise InputError(
-                "--train_trials=0 leaves nothing to learn from. Add --pretrain, use --model=anycap, or ask "
-                "for more."
+                "--train_trials=0 leaves nothing to learn from. Add --pretrain, ask for more, or use "
+                "--model=anycap, which an ensemble with --align and weights=auto does too."
             )
         if self.train_trials == 0 and self.pretrain == POOLED:
             raise InputError("--train_trials=0 leaves nothing to pool. Use --pretrain=others.")
@@ -121,7 +125,17 @@ class Experiment:
     @property
     def comes_trained(self) -> bool:
         """Whether its method brings pretrained weights along, which take aligned trials."""
-        return isinstance(METHODS.get(self.model) if isinstance(self.model, str) else self.model, AnyCap)
+        return isinstance(self._unset_method, AnyCap)
+
+    @property
+    def learns_nothing(self) -> bool:
+        """Whether it has neither training trials nor pretraining."""
+        return self.train_trials == 0 and not self.pretrain
+
+    @property
+    def _unset_method(self) -> Method | None:
+        """Before its settings. None for a name that is not registered, such as `A+B`."""
+        return METHODS.get(self.model) if isinstance(self.model, str) else self.model
 
     def method(self) -> Method:
         """The method with its settings, before any change for fine-tuning."""
@@ -188,13 +202,18 @@ class Experiment:
         """By name, the experiment of each member of a fusion. Any other method has none."""
         if not isinstance(fusion := replace(self, epochs=None).method(), Fusion):
             return {}
-        members = {}
-        for name, model, method in fusion.members:
-            usual = create(model).settings() if model else method.settings()
-            settings = {key: value for key, value in method.settings().items() if value != usual[key]}
-            align = self.align or isinstance(method, AnyCap)
-            members[name] = replace(self, model=model or method, settings=settings, kept={}, align=align)
-        return members
+        members = fusion.members
+        if self.learns_nothing and isinstance(fusion, Ensemble) and fusion.weights == "auto":
+            members = (fusion.pretrained_member,)
+        return {member.name: self.of_member(member) for member in members}
+
+    def of_member(self, member: Member) -> "Experiment":
+        """The same experiment, with one of a fusion's members as its model."""
+        _, model, method = member
+        usual = create(model).settings() if model else method.settings()
+        settings = {key: value for key, value in method.settings().items() if value != usual[key]}
+        align = self.align or isinstance(method, AnyCap)
+        return replace(self, model=model or method, settings=settings, kept={}, align=align)
 
     def completed_by(self, corpus: Corpus) -> "Experiment":
         usual = "sessions" if self.test_sessions else corpus.protocol

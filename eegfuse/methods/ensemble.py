@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from eegfuse.errors import InputError
+from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.baselines import EEGNet, Shallow
 from eegfuse.methods.fbcnet import FBCNet
 from eegfuse.methods.fused import Fusion, Member, Weights
@@ -42,6 +43,9 @@ _SHARES = {TRIALS_FOR_NETWORKS: (6, 1, 1, 1), 200: (3, 1, 1, 1), 1000: (3, 1, 1,
 # From here on, held-out trials divide the weight of the decoder and `anycap`. Both are quick to fit again.
 TRIALS_FOR_EVIDENCE = 100
 
+# What `anycap` takes over from the decoder. Its weights were made for its own values of the others.
+SHARED_SETTINGS = ("causal", "notch", "robust", "repair", "cleaning", "class_weight")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ensemble(Fusion):
@@ -61,6 +65,15 @@ class Ensemble(Fusion):
         if self.weights == "auto":
             return self.changed({"weights": "fixed"}).fixed_weights
         return super().fixed_weights
+
+    @property
+    def pretrained_member(self) -> Member:
+        """`anycap`, as it would join. Only a stored ensemble has it among its `members`."""
+        by_name = {member.name: member for member in self.members}
+        if PRETRAINED in by_name:
+            return by_name[PRETRAINED]
+        shared = {name: getattr(by_name[DECODER].method, name) for name in SHARED_SETTINGS}
+        return Member(PRETRAINED, PRETRAINED, AnyCap().changed(shared))
 
     def changed(self, values: Mapping[str, Any]) -> Self:
         """`shares` end the automatic choice, and other `weights` start from the fixed shares."""

@@ -15,16 +15,12 @@ from eegfuse.evaluation.protocols import Fold
 from eegfuse.methods import ensemble
 from eegfuse.methods.anycap import AnyCap
 from eegfuse.methods.ensemble import DECODER, NETWORKS, PRETRAINED, Ensemble
-from eegfuse.methods.fused import Member
 from eegfuse.runs import members
 from eegfuse.runs.fits import Fit
 from eegfuse.runs.folder import Run
 from eegfuse.runs.inheritance import Trained
 from eegfuse.runs.pretraining import Origin
 from eegfuse.runs.trial_sets import TrialSet
-
-# What `anycap` takes over from the decoder. Its weights were made for its own values of the others.
-_SHARED_SETTINGS = ("causal", "notch", "robust", "repair", "class_weight")
 
 WeightsByLane = dict[tuple[int, int], dict[str, float]]  # by a lane's identity, and then by member
 
@@ -45,12 +41,14 @@ def lineup_of(
     decoder_fits: Mapping[Fit, Fold],
     trials_of: Callable[[Experiment], TrialSet],
 ) -> Lineup:
-    """`decoder_fits` are those of the member `eegfuse`, which always trains."""
+    """`decoder_fits` are those of the member `eegfuse`, or of `anycap` if that is the only one."""
     fusion, offered = experiment.method(), experiment.members()
     assert isinstance(fusion, Ensemble)
+    if experiment.learns_nothing:
+        return _pretrained_alone(experiment, fusion, corpus, decoder_fits)
     decoder_trials = next(iter(decoder_fits)).trials
     trials, is_inherited = decoder_trials.outline.trials, isinstance(source, Run | Trained)
-    pretrained = offered.pop(PRETRAINED, None) or _pretrained_like(offered[DECODER])
+    pretrained = offered.pop(PRETRAINED, None) or experiment.of_member(fusion.pretrained_member)
     pretrained = pretrained if is_inherited else replace(pretrained, pretrain=None)
     anycap, notes = pretrained.method(), []
     assert isinstance(anycap, AnyCap)
@@ -59,12 +57,12 @@ def lineup_of(
         notes.append(f"anycap was left out. {objection}")
     elif experiment.align:
         offered[PRETRAINED] = pretrained
-        if seen:
-            notes.append(f"anycap was left out for subject {listing(seen)}, whom its weights have seen.")
+        if tested := _seen_in(decoder_fits, seen):
+            notes.append(f"anycap was left out for subject {listing(tested)}, whom its weights have seen.")
 
     weights, folds_by_folder = {}, dict[str, dict[str, None]]()
     for fit, fold in decoder_fits.items():
-        is_seen = np.isin(trials.subjects[fold.test if len(fold.test) else fold.train], seen).any()
+        is_seen = bool(_seen_in({fit: fold}, seen))
         names = [name for name in offered if not (name == PRETRAINED and is_seen)]
         shares = _inherited_shares(source, fit) if is_inherited else ensemble.shares_for(_amount(fit))
         shares = {name: shares[name] for name in names if shares.get(name)}
@@ -87,7 +85,7 @@ def lineup_of(
             member = members.holding_out(member) if folder.endswith(members.HELD_OUT) else member
             is_partial = len(folds) < len(folds_by_folder[DECODER])
             experiments[folder] = replace(member, only_folds=tuple(folds)) if is_partial else member
-    known = {PRETRAINED: Member(PRETRAINED, PRETRAINED, anycap)} | {x.name: x for x in fusion.members}
+    known = {member.name: member for member in (*fusion.members, fusion.pretrained_member)}
     trained = replace(fusion, members=tuple(known[name] for name in experiments if name in known))
     notes += _on_networks(offered, list(weights.values()), is_inherited)
     return Lineup(trained, experiments, weights, notes)
@@ -97,16 +95,37 @@ def idle_settings(experiment: Experiment, lineup: Lineup) -> Iterator[str]:
     """A warning for each setting that only the members which were left out would have taken."""
     taken = {*lineup.fusion.setting_types(), *experiment.data_settings(), "recipe"}
     taken |= {f"{member.name}.recipe" for member in lineup.fusion.members}
+    advice = " With --set weights=fixed, all are."
+    if experiment.learns_nothing:
+        shared = (prefix + name for prefix in ("", f"{DECODER}.") for name in ensemble.SHARED_SETTINGS)
+        taken, advice = {*shared, *experiment.data_settings(), "weights", "recipe"}, ""
     for name in (name for name in experiment.settings if name not in taken):
-        yield (
-            f"The setting {name} does nothing in ensemble: no member that has it is trained here. "
-            "With --set weights=fixed, all are."
+        yield f"The setting {name} does nothing in ensemble: no member that has it is trained here.{advice}"
+
+
+def _pretrained_alone(
+    experiment: Experiment, fusion: Ensemble, corpus: Corpus, fits: Mapping[Fit, Fold]
+) -> Lineup:
+    """Without a trial to learn from, `anycap` is the only member. Raises if it may not join."""
+    member, trials = fusion.pretrained_member, next(iter(fits)).trials.outline.trials
+    assert isinstance(member.method, AnyCap)
+    only_anycap = "With --train_trials=0 the ensemble has only anycap"
+    if not experiment.align:
+        raise InputError(f"{only_anycap}, which joins with --align or --align_past.")
+    if seen := _seen_in(fits, member.method.has_seen(corpus, trials.subject_names)):
+        raise InputError(
+            f"{only_anycap}, whose weights have seen subject {listing(seen)}. Test on other subjects, add "
+            "--pretrain, or ask for more trials."
         )
+    weights = {fit.lane.identity: {PRETRAINED: 1.0} for fit in fits}
+    return Lineup(replace(fusion, members=(member,)), experiment.members(), weights, [f"{only_anycap}."])
 
 
-def _pretrained_like(decoder: Experiment) -> Experiment:
-    settings = {name: value for name, value in decoder.settings.items() if name in _SHARED_SETTINGS}
-    return replace(decoder, model=PRETRAINED, settings=settings)
+def _seen_in(fits: Mapping[Fit, Fold], seen: Sequence[str]) -> list[str]:
+    """Those of the `seen` subjects whom the fits are tested on, or trained on where nothing is tested."""
+    subjects = next(iter(fits)).trials.outline.trials.subjects
+    rows = np.concatenate([fold.test if len(fold.test) else fold.train for fold in fits.values()])
+    return [name for name in seen if name in subjects[rows]]
 
 
 def _objection(

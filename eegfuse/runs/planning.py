@@ -18,7 +18,7 @@ from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of
 from eegfuse.evaluation.protocols import Fold, with_selection
 from eegfuse.evaluation.trial_cache import ArrayCorpus
 from eegfuse.methods.anycap import AnyCap
-from eegfuse.methods.ensemble import DECODER, Ensemble
+from eegfuse.methods.ensemble import DECODER, PRETRAINED, Ensemble
 from eegfuse.methods.estimator import NOT_STORED, EstimatorMethod
 from eegfuse.methods.fused import Fusion
 from eegfuse.runs import branches_from, claiming, folder, inheritance, lineup, members, resuming
@@ -141,9 +141,10 @@ class Planner:
         final_method, experiments = experiment.final_method(), _with_held_out(experiment)
         plans, weights, notes = dict[str, Plan](), None, list[str]()
         if isinstance(final_method, Ensemble) and final_method.weights == "auto":
-            plans[DECODER] = plan_member(DECODER, experiments[DECODER], _origin_of(DECODER, source))
+            name = PRETRAINED if experiment.learns_nothing else DECODER  # it has all the folds
+            plans[name] = plan_member(name, experiments[name], _origin_of(name, source))
             trials_of = partial(self._trial_sets.of, corpus=corpus)
-            chosen = lineup.lineup_of(experiment, corpus, source, plans[DECODER].fits, trials_of)
+            chosen = lineup.lineup_of(experiment, corpus, source, plans[name].fits, trials_of)
             final_method, experiments, weights, notes = chosen
             for text in lineup.idle_settings(experiment, chosen):
                 self.workspace.warn(text)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import eegfuse
+from eegfuse.analysis.explain.maps import maps_of
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.methods import ensemble
@@ -116,6 +117,37 @@ def test_anycap_joins_only_aligned_trials_of_the_two_hands_from_people_new_to_it
     plan = planned(CORPUS, align=True)
     assert ["anycap" in lane for lane in weights_of(plan)] == [True, False]
     assert not pretrained_notes.seen_subjects(plan), "no leak, since anycap was left out for that subject"
+    assert "for subject 2" in plan.notes[0]
+    plan = planned(CORPUS, align=True, protocol="cross_subject", test_subjects=("1",))
+    assert "anycap" in plan.members and not plan.notes
+
+
+def test_without_a_trial_to_learn_from_it_is_anycap_where_that_may_join(monkeypatch):
+    with pytest.warns(UserWarning, match="highpass does nothing in ensemble"):
+        plan = planned(SMALL, align="past", train_trials=0, settings={"causal": True, "highpass": 4})
+    assert weights_of(plan) == [{"anycap": 1}]
+    assert plan.members["anycap"].experiment.method() == AnyCap(causal=True)
+    for settings, align in (({}, False), ({"align": "false"}, False), ({"weights": "fixed"}, True)):
+        with pytest.raises(InputError, match=r"nothing to learn from|joins with --align"):
+            planned(SMALL, align=align, train_trials=0, settings=settings)
+    monkeypatch.setattr(AnyCap, "has_seen", lambda *_: ["1"])
+    with pytest.raises(InputError, match="have seen subject 1"):
+        planned(SMALL, align=True, train_trials=0)
+
+
+@pytest.mark.slow
+def test_a_run_without_training_trials_scores_exports_and_repeats_as_anycap(tmp_path):
+    run = train(Experiment("ensemble", align=True, train_trials=0), SMALL, tmp_path / "run", Workspace())
+    alone = train(Experiment("anycap", train_trials=0), SMALL, tmp_path / "alone", Workspace())
+    again = train(run.experiment, SMALL, tmp_path / "again", Workspace())
+    for other in (alone, again):
+        np.testing.assert_array_equal(other.predictions().probabilities, run.predictions().probabilities)
+    eegfuse.load(run.path).save(tmp_path / "decoder.npz")
+    trials = np.random.default_rng(0).normal(0, 10, (6, 3, 100))
+    ours, theirs = (eegfuse.load(path) for path in (tmp_path / "decoder.npz", alone.path))
+    np.testing.assert_array_equal(
+        ours.predict_proba(trials, sfreq=100), theirs.predict_proba(trials, sfreq=100)
+    )
 
 
 @pytest.mark.slow
@@ -139,3 +171,18 @@ def test_a_run_without_networks_is_explained_and_trained_again_as_an_audit_does(
     np.testing.assert_array_equal(again.predictions().probabilities, run.predictions().probabilities)
     maps = eegfuse.explain(run.path, SMALL, perturbations=32).by_branch
     np.testing.assert_allclose(maps["model"], maps["eegfuse"])
+
+
+@pytest.mark.slow
+def test_members_of_other_electrodes_and_of_only_some_folds_are_explained(monkeypatch, tmp_path):
+    monkeypatch.setattr(AnyCap, "has_seen", lambda *_: ["2"])
+    wide = corpus_of(recordings_of((FEW, FEW), channels=("C4", "Oz", "Cz", "C3")))
+    run = train(Experiment("ensemble", align=True), wide, tmp_path, Workspace())
+    new, seen = (maps_of(run, wide, 32, [subject]) for subject in "12")
+    anycap = maps_of(run.members["anycap"], wide, 32).by_branch["model"]
+    assert new.channels == ["C4", "Oz", "Cz", "C3"] and not new.by_branch["anycap"][..., 1].any()
+    np.testing.assert_array_equal(new.by_branch["anycap"][..., [3, 2, 0]], anycap)
+    np.testing.assert_allclose(
+        new.by_branch["model"], (new.by_branch["eegfuse"] + new.by_branch["anycap"]) / 2
+    )
+    np.testing.assert_allclose(seen.by_branch["model"], seen.by_branch["eegfuse"])
