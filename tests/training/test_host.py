@@ -1,5 +1,6 @@
 """What the host holds of a device's lanes, and training while later programs compile."""
 
+import gc
 import threading
 import weakref
 from copy import deepcopy
@@ -16,6 +17,7 @@ from eegfuse.training.runtime import chunk, engine
 from eegfuse.training.runtime.placement import Execution
 from eegfuse.training.runtime.programs import Arrangement, Programs, tree_bytes
 from eegfuse.training.runtime.stacks import Stack
+from eegfuse.training.runtime.supply import TooLarge
 from tests.toys import Staged
 
 LAYOUT = Layout(("C3", "Cz", "C4"), 100.0, 100, ("left", "right"))
@@ -105,3 +107,24 @@ def test_a_stage_trains_while_the_next_one_compiles_and_a_late_refusal_narrows_t
     results = engine.train_lanes(method, LAYOUT, INPUTS, LANES[:2], Execution("vmap"))
     assert (widths[0], widths[-1]) == (2, 1)
     assert [len(result.histories["head"]) for result in results] == [2, 2]
+
+
+@pytest.mark.slow
+def test_a_chunk_that_turns_out_too_large_leaves_the_device_before_the_next_comes(monkeypatch):
+    refused, left = [], []
+    checkpoint = chunk.Chunk._checkpoint_if_due
+
+    def refusing_the_first(running, state):
+        if not refused:
+            refused.extend(map(weakref.ref, jax.tree.leaves((running.variables, state))))
+            raise TooLarge
+        left.append(sum(array() is not None for array in refused))
+        checkpoint(running, state)
+
+    monkeypatch.setattr(chunk.Chunk, "_checkpoint_if_due", refusing_the_first)
+    gc.disable()  # it knows nothing of a device's memory, so it may not come in time
+    try:
+        engine.train_lanes(Staged(epochs=2, patience=0), LAYOUT, INPUTS, LANES[:2], Execution("vmap"))
+    finally:
+        gc.enable()
+    assert set(left) == {0}

@@ -1,5 +1,6 @@
 """Training many lanes: the host's side of the engine."""
 
+import gc
 import hashlib
 import threading
 import time
@@ -250,6 +251,7 @@ def train_into(
                 )  # fmt: skip
                 _in_chunks(run, context, waiting, n_workers, clock)
                 return
+            gc.collect()  # the error's frames form a cycle, which would keep the chunk on the device
 
 
 def _in_chunks(
