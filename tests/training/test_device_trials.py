@@ -7,6 +7,7 @@ import pytest
 
 from eegfuse.data.trials import Layout
 from eegfuse.errors import InputError
+from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.methods.registry import create
 from eegfuse.training.lanes import Lane
 from eegfuse.training.runtime import device_trials, engine
@@ -63,3 +64,13 @@ def test_trials_that_do_not_fit_are_refused_before_they_are_moved(monkeypatch):
     with pytest.raises(InputError, match="Not even one lane fits"):
         engine.train_lanes(create("eegnet", SMALL), LAYOUT, INPUTS, [LANE], tight)
     assert not moved
+
+
+def test_a_gpu_times_no_kernels_for_the_spectra_while_other_programs_compile(monkeypatch):
+    options, shared = [], source_of()
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda _, given=None: options.append(given))
+    monkeypatch.setattr(device_trials, "_fillers", device_trials._fillers.__wrapped__)
+    monkeypatch.setattr(device_trials, "in_background", lambda function: function())
+    with traced_for("gpu"):
+        shared.begin_compiling(INPUTS.shape, jax.sharding.make_single_device_sharding(jax.devices()[0]))
+    assert [given["xla_gpu_autotune_level"] for given in options] == [0, 0]

@@ -18,7 +18,7 @@ from eegfuse.layers._fast.lowering import platform
 from eegfuse.layers._fast.spectra import Spectra, Transform
 from eegfuse.models.base import Model
 from eegfuse.training.method import Inputs, Method
-from eegfuse.training.runtime.compiling import in_background, quick_jit
+from eegfuse.training.runtime.compiling import compile_lowered, in_background
 from eegfuse.training.stage import Stage, cross_entropy
 
 _PIECE_BYTES = 2**22  # of waveforms transformed at a time
@@ -91,7 +91,9 @@ def _fillers(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), whole, transform(piece)
         )
 
-    make = quick_jit(empty, out_shardings=sharding).lower().compile()
+    making = jax.jit(empty, out_shardings=sharding).lower()
     piece = jax.ShapeDtypeStruct((_trials_in_a_piece(shape), *shape[1:]), np.float32)
-    filling = quick_jit(fill, donate_argnums=0, out_shardings=sharding)
-    return make, filling.lower(make.out_info, piece, 0).compile()
+    whole = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), making.out_info)
+    filling = jax.jit(fill, donate_argnums=0, out_shardings=sharding).lower(whole, piece, 0)
+    # Otherwise a GPU would time their kernels while it times those of a stage.
+    return compile_lowered(making, quick=True), compile_lowered(filling, quick=True)
