@@ -76,7 +76,8 @@ def sweep(folder: Path) -> bool:
     size = ["--channels=C3,Cz,C4", "--window=0,1", "--epochs=1"] if _on_cpu() else ["--epochs=10"]
     ranges = ["--set=learning_rate=1e-4..3e-2", "--set=dropout=0..0.7", "--points=50"]
     _command("sweep", folder, "--model=eegnet", *ranges, *size, most_lines=_SWEEP_LINES)
-    return not read_json(folder / "sweep" / "sweep.json")["failed_lanes"]
+    record = read_json(folder / "sweep" / "sweep.json")  # its own `failed_lanes` are only the winners' refits
+    return not (record["dropped"] or any(each["failed_lanes"] for each in (record, *record["points"])))
 
 
 def _on_cpu() -> bool:

@@ -13,12 +13,13 @@ import pytest
 
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment, folds_of, lanes_of, prepare_data
+from eegfuse.files import write_json
 from eegfuse.hardware import device_check
 from eegfuse.layers._fast.lowering import traced_for
 from eegfuse.training.runtime import compiling, costs, processes
 from eegfuse.training.runtime.placement import Execution
 from eegfuse.training.runtime.targets import TARGETS
-from launch import _short_check
+from launch import _check_parts, _short_check
 from tests import toys
 from tests.commands import launch, succeed
 
@@ -147,6 +148,16 @@ def test_the_short_check_reports_each_part_and_ends_one_that_overruns(capfd):
     assert "| passes | passed |" in report
     assert _short_check.run_parts(commands, 0)
     assert capfd.readouterr().out.count("not begun") == 3
+
+
+@pytest.mark.parametrize(
+    "trouble", [{}, {"points": [{"failed_lanes": 1}]}, {"dropped": [{}]}, {"failed_lanes": [{}]}], ids=str
+)
+def test_the_checks_sweep_passes_only_if_every_lane_of_every_point_ends(trouble, tmp_path, monkeypatch):
+    record = {"points": [{"failed_lanes": 0}], "dropped": [], "failed_lanes": []} | trouble
+    write_json(tmp_path / "sweep" / "sweep.json", record)
+    monkeypatch.setattr(_check_parts, "_command", Mock())
+    assert _check_parts.sweep(tmp_path) == (not trouble)
 
 
 @pytest.mark.parametrize("flags", [["--long"], ["--check", "--minutes=1", "--subjects=1"]])
