@@ -35,9 +35,16 @@ def capped_for_demo(chosen: Experiment, dataset: str) -> Experiment:
 def shortened_for_demo(chosen: Experiment, dataset: str) -> Experiment:
     """`capped_for_demo`, which also narrows the fused CNNs unless the command says how they are to be."""
     capped = capped_for_demo(chosen, dataset)
-    is_named = chosen.pretrain or chosen.settings.keys() & {*DEMO_WIDTHS, "recipe"}
-    is_narrowed = capped is not chosen and chosen.model in ("mcnn", "ccnn") and not is_named
+    is_named = chosen.settings.keys() & {*DEMO_WIDTHS, "recipe"}
+    if dataset != "demo" or chosen.model not in ("mcnn", "ccnn") or is_named:
+        return capped
+    origin = chosen.pretrain or chosen.branches_from  # the weights of a run must fit
+    is_narrowed = _is_narrowed(Run(Path(origin).expanduser())) if origin else capped is not chosen
     return replace(capped, kept=DEMO_WIDTHS) if is_narrowed else capped
+
+
+def _is_narrowed(run: Run) -> bool:
+    return run.exists and DEMO_WIDTHS.items() <= run.settings["method"].items()
 
 
 def outline(source: Source) -> Outline | None:
