@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from eegfuse.cores import usable_cores
 from eegfuse.signal.threads import on_all_cores
 
 Window = Float[np.ndarray, "channels samples"]
@@ -65,11 +66,11 @@ class Measures(NamedTuple):
 
 
 def measured(windows: Iterable[Window], sfreq: float) -> Measures:
-    """The windows are equal in length, and are copied a few at a time."""
-    batches, windows = [], iter(windows)
-    for first in windows:
-        batches.append([first, *islice(windows, _VALUES_AT_ONCE // first.size)])
-    parts = on_all_cores(lambda some: _measure_batch(np.stack(some), sfreq), batches)
+    """The windows are equal in length, and are read a few at a time."""
+    parts, windows = list[Measures](), iter(windows)
+    batches = ([first, *islice(windows, _VALUES_AT_ONCE // first.size)] for first in windows)
+    while some := list(islice(batches, 2 * usable_cores())):
+        parts += on_all_cores(lambda batch: _measure_batch(np.stack(batch), sfreq), some)
     return Measures(*map(np.concatenate, zip(*parts, strict=True)))
 
 

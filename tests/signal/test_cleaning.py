@@ -1,5 +1,6 @@
 """Bad electrodes, bursts and robust statistics, on simulated signal."""
 
+import weakref
 from dataclasses import replace
 
 import mne
@@ -9,7 +10,7 @@ import pytest
 from eegfuse.data.recording import Event, Recording
 from eegfuse.errors import InputError
 from eegfuse.models.wrappers import channel_scales
-from eegfuse.signal import bursts, cleaning, csp
+from eegfuse.signal import bursts, cleaning, csp, quality
 from eegfuse.signal.alignment import RunningWhitener, whitener, whiteners
 from eegfuse.signal.covariance import covariances
 from eegfuse.signal.directions import held_projection
@@ -211,3 +212,19 @@ def test_trials_lost_to_gaps_are_explained_with_a_window_that_works():
     with pytest.raises(InputError, match=r"40 gaps where samples were lost\. --window=0,1\.3 fits"):
         cut(replace(SOUND, signal=signal))
     assert len(cut(replace(SOUND, signal=signal), how=replace(CLEANING, window=(0, 1.3)))) == 40
+
+
+def test_windows_are_measured_a_few_at_a_time_and_in_order(monkeypatch):
+    monkeypatch.setattr(quality, "_VALUES_AT_ONCE", 600)
+    monkeypatch.setattr(quality, "usable_cores", lambda: 2)
+    signal, made, alive = np.random.default_rng(0).normal(size=(200, 3, 200)), [], []
+
+    def copies():
+        for window in signal:
+            made.append(weakref.ref(copy := window.copy()))
+            alive.append(sum(reference() is not None for reference in made))
+            yield copy
+
+    powers = quality.measured(copies(), SFREQ).power
+    assert max(alive) <= 16
+    np.testing.assert_allclose(powers, [quality.measured([x], SFREQ).power[0] for x in signal], rtol=1e-5)
