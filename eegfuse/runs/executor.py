@@ -105,7 +105,8 @@ class Executor:
 
     def _begin_compiling(self, batch: Batch) -> None:
         with suppress(Exception):  # it will be raised in the batch's own turn
-            if found := self.programs(batch):
+            # Timing kernels beside the training would spoil both.
+            if (found := self.programs(batch)) and not compiling.times_kernels(quick=found[1].quick):
                 programs, arrangement = found
                 compiling.as_a_guess(programs, programs.begin_compiling(arrangement).values())
 

@@ -81,7 +81,7 @@ def slow_type_warnings(method: Method) -> list[str]:
     """For bfloat16 on a device where it only adds conversions."""
     device = jax.local_devices()[0]
     is_slower = device.platform == "cpu" or lacks_tensor_cores(device)
-    if not is_slower or method.dtype != "bfloat16":
+    if not is_slower or all(part.dtype != "bfloat16" for part in (method, *method.member_methods())):
         return []
     where = "a CPU" if device.platform == "cpu" else f"a {device.device_kind}"
     return [f"dtype=bfloat16 will not speed training up on {where}, and may slow it. Use float32 here."]

@@ -118,6 +118,8 @@ def test_a_run_says_at_its_start_that_bfloat16_will_not_pay_on_a_cpu(toy_methods
     with pytest.warns(UserWarning, match="bfloat16 will not speed training up on a CPU"):
         train(Experiment("tiny", {"dtype": "bfloat16"}), corpus_of(recordings_of()), tmp_path, Workspace())
     assert not progress.slow_type_warnings(Tiny())
+    fusion = eegfuse.FeatureFusion(branches=["eegnet", "shallow"])
+    assert progress.slow_type_warnings(fusion.changed({"shallow.dtype": "bfloat16"}))
 
 
 @pytest.mark.slow
