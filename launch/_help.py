@@ -1,5 +1,6 @@
 """What --help prints: a command's docstring and its everyday flags. --helpfull adds the others, by topic."""
 
+import re
 import shutil
 import sys
 import textwrap
@@ -51,6 +52,8 @@ def _flags_of(module_name: str) -> list[flags.Flag]:
 def _entry(flag: flags.Flag) -> str:
     # absl adds this sentence to the help of every repeatable flag.
     description, repeatable, _ = (flag.help or "").partition(";\n    repeat this option")
+    if choices := re.fullmatch(r"<(\S+)>: (.*)", description):  # absl gives them as one long word
+        description = f"{choices[2]} One of: {choices[1].replace('|', ', ')}."
     name = f"--[no]{flag.name}" if flag.boolean and flag.default else f"--{flag.name}"
     if repeatable:
         description += " It may be repeated."

@@ -55,7 +55,11 @@ def _decoder_of(plan: Plan, job: Job) -> Decoder:
         job.form or Form(layout.channels, layout.sfreq, preprocessing.window[0], layout.n_samples),
         experiment.align,
         dataset=None if job.form else corpus.name,
-        notes=(*trials.notes, *(SIMULATED,) * corpus.simulated, *plan.notes),
+        notes=(
+            *(f"In training: {note}" for note in trials.notes),
+            *(SIMULATED,) * corpus.simulated,
+            *plan.notes,
+        ),
         profile=Profile.of_trials(trials, fit.lane.train),
     )
 
