@@ -28,6 +28,13 @@ _CONVOLUTIONS = (
     (128, (2, 2), 1, "valid", True, (2, 2)),
 )
 _FIRST_LOG_VARIANCE = -4.0  # a code that starts as noisy as its prior takes long to carry any signal
+_HIGH_LOG_VARIANCE = 2.0  # a sound code is no noisier than its prior, whose log variance is 0
+
+
+def _restrained(log_variance: Array) -> Array:
+    """Lets a high variance grow linearly. Otherwise one loud patch makes it explode, and training with it."""
+    excess = nn.relu(log_variance - _HIGH_LOG_VARIANCE)
+    return jnp.minimum(log_variance, _HIGH_LOG_VARIANCE) + jnp.log1p(excess)
 
 
 class PatchAutoencoder(Model):
@@ -51,7 +58,7 @@ class PatchAutoencoder(Model):
         code = drawn = nn.Dense(self.code, name="code")(hidden)
         if self.noise:
             log_variance = nn.Dense(self.code, kernel_init=nn.initializers.zeros, name="log_variance")(hidden)
-            log_variance += _FIRST_LOG_VARIANCE
+            log_variance = _restrained(log_variance + _FIRST_LOG_VARIANCE)
             if train:
                 drawn += jnp.exp(log_variance / 2) * jax.random.normal(self.make_rng("dropout"), code.shape)
         y = nn.Dense(self.patch, name="output")(elu(nn.Dense(self.hidden, name="decoder")(drawn)))

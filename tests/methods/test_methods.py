@@ -27,7 +27,7 @@ from eegfuse.training import fit
 from eegfuse.training.lanes import Lane, lane_inputs
 from eegfuse.training.pool import Pool
 from eegfuse.training.sampling import Batch
-from eegfuse.training.stage import part_of, probabilities
+from eegfuse.training.stage import merged, part_of, probabilities
 from tests.layers.test_layers import assert_close, noise, quick_jit, with_gradients
 from tests.models.test_models import random_variables, step
 
@@ -213,6 +213,23 @@ def test_each_autoencoders_stage_teaches_it_to_reconstruct(name):
         "reconstruction"
     ]
     assert np.square(reconstruction - signal).mean() < 0.15 * np.square(signal).mean()
+
+
+@pytest.mark.slow
+def test_a_loud_patch_cannot_make_the_vaes_variance_explode():
+    vae, signal = create("dae_cnn").model(layout_of()).vae, noise(4, 1, 32)
+    variables = quick_jit(vae.init)(jax.random.key(0), signal)
+
+    def error(bias):
+        changed = merged(variables, {"params": {"log_variance": {"bias": np.ones(32) * bias}}})
+        return (
+            vae.apply(changed, signal, train=True, rngs={"dropout": jax.random.key(1)})
+            .features["error"]
+            .mean()
+        )
+
+    value, slope = quick_jit(jax.value_and_grad(error))(100.0)
+    assert value < 1e6 and slope > 0
 
 
 def test_shifted_trials_pass_the_autoencoders_anew_and_train_the_cnn_alone():
