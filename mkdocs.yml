@@ -5,6 +5,7 @@ exclude_docs: |
   _*.py
   __pycache__/
 hooks: [docs/_site.py, docs/_models.py, docs/_reference.py]
+extra_css: [style.css]
 
 theme:
   name: material

@@ -23,7 +23,7 @@ _diagrams = runpy.run_path(str(DOCS / "_diagrams.py"))  # docs/ is not a package
 _ELECTRODES = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
 _CLASSES = ("left", "right", "feet", "tongue")
 _SECONDS, _RATE = 4, 250.0
-_SCORES = ("2b", "motor")  # the columns of results.md that measure motor rhythms
+_SCORES = ("2b", "halves")  # the columns of results.md that measure motor rhythms
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -48,7 +48,10 @@ def boxes_of(method: Method) -> tuple[list[Any], int]:
         members = [box(each.name, boxes_of(each.method)[1], sources=[first]) for each in method.members]
         last = box("mean probabilities", shape=(len(_CLASSES),), sources=members)
         return [first, *members, last], sum(member.weights for member in members)
-    method, rate = method.changed({"lowering": "plain", "robust": False}), method.resample or _RATE
+    method, rate = (
+        method.changed({"lowering": "plain", "robust": False, "repair": False}),
+        method.resample or _RATE,
+    )
     layout = Layout(channels, rate, round(_SECONDS * rate), _CLASSES)
     if isinstance(method, AnyCap):
         layout = Layout(tuple(motor_places(channels)), rate, layout.n_samples, _CLASSES[:2])
