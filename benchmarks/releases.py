@@ -1,6 +1,6 @@
 """Times this checkout against another, in turn and from an empty cache, and prints a Markdown table.
 
-  git worktree add ../before 8fcf2d2
+  git worktree add ../before COMMIT
   python -m benchmarks.releases ../before
   python -m benchmarks.releases ../before --jobs=a100,v5e --compilers=FOLDER
 
