@@ -219,8 +219,8 @@ def summary_table(runs: Sequence[Scored]) -> Table:
         ]  # fmt: skip
         rows.append(Row(cells, run.conditions))
     note = (
-        "Accuracy and kappa are means over subjects and seeds, and the interval is over subjects. F1 and "
-        f"AUC are means over classes. {_CHANCE_NOTE}"
+        "Accuracy and kappa are means over subjects and seeds. The interval is over subjects, or over the "
+        f"trials of a single one. F1 and AUC are means over classes. {_CHANCE_NOTE}"
     )
     return Table("summary", "Scores", columns, rows, note)
 

@@ -16,7 +16,7 @@ from eegfuse.evaluation.protocols import LEAK_WARNING, SAW_TEST_SIGNAL, Fold
 from eegfuse.evaluation.statistics import effective_trials
 from eegfuse.files import write_csv, write_json
 from eegfuse.runs.folder import FORMAT_VERSION, PREDICTIONS, RESULTS, Predictions
-from eegfuse.runs.resuming import DEMO_WIDTHS, NARROWED
+from eegfuse.runs.resuming import DEMO_WIDTHS, on_narrowing
 from eegfuse.training.lanes import TRAINING_TRIALS_SCORED, LaneResult
 from eegfuse.wording import counted
 
@@ -64,7 +64,7 @@ def caveats(experiment: Experiment, corpus: Corpus, has_stages: bool = True) -> 
         "Aligned: unlabelled test trials were used to whiten their own session.": experiment.align is True,
         past: experiment.align == "past",
         capped: has_stages and experiment.epochs,
-        NARROWED: corpus.simulated and DEMO_WIDTHS.items() <= experiment.kept.items(),
+        on_narrowing(experiment): corpus.simulated and DEMO_WIDTHS.items() <= experiment.kept.items(),
         pretrained: experiment.pretrain,
         first: experiment.train_trials,
         "No training trial was used: the pretrained model was tested as it is.": experiment.train_trials == 0,

@@ -18,7 +18,6 @@ _Data = TypeVar("_Data")  # a corpus, or another source of pretraining
 
 # MCNN's widths on the demo. A run holds them as `kept`, so that a folder with others overrules them.
 DEMO_WIDTHS = {"filters": [24, 48, 48, 96, 96], "hidden": 128}
-NARROWED = "The CNNs are narrowed, to keep the demo short. --set epochs=16 trains the whole method."
 
 _ADAM = {"learning_rate": 1e-3, "dropout": 0.5, "batch_size": 64, "schedule": "constant"}
 _AMIN = _ADAM | {"epochs": 60, "warmup": 0.0, "patience": 10, "mirror": False, "crops_per_epoch": 4}
@@ -114,7 +113,7 @@ def run_as_begun(
 def kept_note(experiment: Experiment) -> list[str]:
     """Says which settings are the folder's and not today's defaults."""
     if experiment.kept == DEMO_WIDTHS:
-        return [NARROWED]
+        return [on_narrowing(experiment)]
     kept = ", ".join(f"{key}={value}" for key, value in experiment.kept.items())
     return [f"The run keeps the settings that it was begun with: {kept}."] if kept else []
 
@@ -147,3 +146,10 @@ def _named_alike(begun: Experiment, run: Run) -> bool:
         if stored.items() <= as_json(replace(begun, model=model, kept={}).method().settings()).items():
             return True
     return False
+
+
+def on_narrowing(experiment: Experiment) -> str:
+    """Why the demo's CNNs have `DEMO_WIDTHS`."""
+    if experiment.pretrain or experiment.branches_from:
+        return "The CNNs are narrowed, as they were in the run that they start from."
+    return "The CNNs are narrowed, to keep the demo short. --set epochs=16 trains the whole method."

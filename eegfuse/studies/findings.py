@@ -357,11 +357,14 @@ class Findings:
         curves: list[Block] = []
         for key in self._points:
             curves += [*pictures.get(key, ()), self._curve_table(key)]
-        rows = [Row([str(cell), *self._scores(cell)[-3:]], "") for cell in self._outcomes]
+        rows = []
+        for cell, (run, _) in self._outcomes.items():
+            status, folder, remark = self._scores(cell)[-3:]
+            rows.append(Row([str(cell), status if run else f"{status}: {remark}", folder], ""))
         runs = Table(
             "",
             "Run folders",
-            [*map(Column, ("cell", "status", "folder", "conditions"))],
+            [*map(Column, ("cell", "status", "folder"))],
             rows,
             "For one run's details: eegfuse report FOLDER",
         )

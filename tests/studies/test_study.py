@@ -114,6 +114,13 @@ def test_names_stay_text_and_figures_have_no_caption(found, folder):
 
 
 @pytest.mark.slow
+def test_a_caveat_stands_once_in_the_report_and_on_each_figure(folder, tmp_path):
+    found = eegfuse.study(write(folder, f"align = true\n{DATA}{POWERS}"), tmp_path)
+    assert found.report.read_text(encoding="utf-8").count("Aligned:") == 1
+    assert "<!-- aligned -->" in (tmp_path / "subjects-toy-eeg.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
 def test_a_new_name_seed_or_method_trains_only_what_is_new(found, folder, tmp_path, undrawn):
     out = shutil.copytree(folder / "out", tmp_path / "out")
     before = {name: content for name, content in contents(out).items() if "/final/" in name}

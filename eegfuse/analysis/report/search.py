@@ -20,8 +20,8 @@ def blocks(run: Scored, prefix: str, formats: Sequence[str]) -> list[Block]:
     """None unless the run is a sweep."""
     if not isinstance(run.run, Tuned):
         return []
-    record, data = run.run.record, run.data
-    conditions = " ".join([f"{data}, protocol {record['protocol']}.", *record["caveats"]])
+    record = run.run.record
+    conditions = " ".join([run.setup, *record["caveats"]])
     headline = (
         f"Each fold's own winner, refitted on all its training trials and tested once, scores "
         f"{record['accuracy']:.1%} (chance {record['chance']:.1%}). Report this figure."
