@@ -27,7 +27,7 @@ from launch.__main__ import commands
 _ROOT = Path(__file__).parents[1]
 _TOPIC = re.compile(r"\n\n(\S.*):\n(?=  --)")
 _FLAG = re.compile(r"^  (--\S+): (.*(?:\n {6}.*)*)", re.MULTILINE)
-_CHOICES = re.compile(r"^<([^>]*)>: (.*)")
+_CHOICES = re.compile(r"One of: (\w+(?:, \w+)+)\.")
 _PAGES = {"Commands and flags": "commands.md", "Settings": "settings.md"}
 
 
@@ -75,10 +75,7 @@ def _unbroken(code: str) -> str:
 
 
 def _flag_meaning(text: str) -> str:
-    text = " ".join(text.split())
-    if choices := _CHOICES.match(text):
-        return f"{_escaped(choices[2])} {_one_of(choices[1].replace(' ', '').split('|'))}"
-    return _escaped(text)
+    return _CHOICES.sub(lambda found: _one_of(found[1].split(", ")), _escaped(" ".join(text.split())))
 
 
 def settings_page() -> str:
