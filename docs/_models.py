@@ -48,10 +48,8 @@ def boxes_of(method: Method) -> tuple[list[Any], int]:
         members = [box(each.name, boxes_of(each.method)[1], sources=[first]) for each in method.members]
         last = box("mean probabilities", shape=(len(_CLASSES),), sources=members)
         return [first, *members, last], sum(member.weights for member in members)
-    method, rate = (
-        method.changed({"lowering": "plain", "robust": False, "repair": False}),
-        method.resample or _RATE,
-    )
+    method = method.changed({"lowering": "plain", "robust": False, "repair": False})
+    rate = method.resample or _RATE
     layout = Layout(channels, rate, round(_SECONDS * rate), _CLASSES)
     if isinstance(method, AnyCap):
         layout = Layout(tuple(motor_places(channels)), rate, layout.n_samples, _CLASSES[:2])

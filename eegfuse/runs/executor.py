@@ -105,10 +105,10 @@ class Executor:
 
     def _begin_compiling(self, batch: Batch) -> None:
         with suppress(Exception):  # it will be raised in the batch's own turn
-            # Timing kernels beside the training would spoil both.
-            if (found := self.programs(batch)) and not compiling.times_kernels(quick=found[1].quick):
+            if found := self.programs(batch):
                 programs, arrangement = found
-                compiling.as_a_guess(programs, programs.begin_compiling(arrangement).values())
+                if not compiling.times_kernels(quick=arrangement.quick):  # training would disturb that
+                    compiling.as_a_guess(programs, programs.begin_compiling(arrangement).values())
 
     def programs(self, batch: Batch) -> tuple[Programs, Arrangement] | None:
         """Not yet compiled, with the arrangement that is tried first. None unless the batch takes steps."""

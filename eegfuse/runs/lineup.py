@@ -1,6 +1,6 @@
 """Which members of `ensemble` train in each fold, and their weights. No fold depends on another."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from eegfuse.data.notes import listing
 from eegfuse.data.recording import Corpus
+from eegfuse.data.trials import Trials
 from eegfuse.errors import InputError
 from eegfuse.evaluation.experiment import Experiment
 from eegfuse.evaluation.protocols import Fold
@@ -57,12 +58,12 @@ def lineup_of(
         notes.append(f"anycap was left out. {objection}")
     elif experiment.align:
         offered[PRETRAINED] = pretrained
-        if tested := _seen_in(decoder_fits, seen):
+        if tested := _seen_in(decoder_fits.values(), trials, seen):
             notes.append(f"anycap was left out for subject {listing(tested)}, whom its weights have seen.")
 
     weights, folds_by_folder = {}, dict[str, dict[str, None]]()
     for fit, fold in decoder_fits.items():
-        is_seen = bool(_seen_in({fit: fold}, seen))
+        is_seen = bool(_seen_in([fold], trials, seen))
         names = [name for name in offered if not (name == PRETRAINED and is_seen)]
         shares = _inherited_shares(source, fit) if is_inherited else ensemble.shares_for(_amount(fit))
         shares = {name: shares[name] for name in names if shares.get(name)}
@@ -112,7 +113,7 @@ def _pretrained_alone(
     only_anycap = "With --train_trials=0 the ensemble has only anycap"
     if not experiment.align:
         raise InputError(f"{only_anycap}, which joins with --align or --align_past.")
-    if seen := _seen_in(fits, member.method.has_seen(corpus, trials.subject_names)):
+    if seen := _seen_in(fits.values(), trials, member.method.has_seen(corpus, trials.subject_names)):
         raise InputError(
             f"{only_anycap}, whose weights have seen subject {listing(seen)}. Test on other subjects, add "
             "--pretrain, or ask for more trials."
@@ -121,11 +122,11 @@ def _pretrained_alone(
     return Lineup(replace(fusion, members=(member,)), experiment.members(), weights, [f"{only_anycap}."])
 
 
-def _seen_in(fits: Mapping[Fit, Fold], seen: Sequence[str]) -> list[str]:
-    """Those of the `seen` subjects whom the fits are tested on, or trained on where nothing is tested."""
-    subjects = next(iter(fits)).trials.outline.trials.subjects
-    rows = np.concatenate([fold.test if len(fold.test) else fold.train for fold in fits.values()])
-    return [name for name in seen if name in subjects[rows]]
+def _seen_in(folds: Iterable[Fold], trials: Trials, seen: Sequence[str]) -> list[str]:
+    """Those of the `seen` subjects whom the folds test, or train on where nothing is tested."""
+    rows = np.concatenate([fold.test if len(fold.test) else fold.train for fold in folds])
+    present = set(trials.subjects[rows].tolist())
+    return [name for name in seen if name in present]
 
 
 def _objection(

@@ -27,11 +27,8 @@ _AXES = {
 _NAMED_AXES = {"channels": "Electrodes", "window": "Window (s)"}
 _LETTERS_ACROSS = 44  # of a legend
 _MOST_PAIRS = 6
-_CAVEATS = {
-    "aligned": "Aligned:",
-    "tuned": "Tuned:",
-    "capped": "Every stage was capped",
-}  # by how each begins
+# A word for each caveat, by how it begins.
+_CAVEATS = {"aligned": "Aligned:", "tuned": "Tuned:", "capped": "Every stage was capped"}
 
 
 class Point(NamedTuple):
@@ -44,7 +41,7 @@ def standard_error(run: Scored) -> float:
     return sd_of(run) / len(run.subjects) ** 0.5
 
 
-def axis_label(quantity: str, runs: Sequence[Scored]) -> str:
+def _axis_label(quantity: str, runs: Sequence[Scored]) -> str:
     """With the runs' caveats in a word each, since a paper's figure has no caption to carry them."""
     words = []
     for word, beginning in _CAVEATS.items():
@@ -78,7 +75,9 @@ def curve(
         axes.annotate("chance", (1, chance), (0, 2), ("axes fraction", "data"), "offset points",
                       ha="right", color=GREY, fontsize=7)  # fmt: skip
         _set_places(axes, places, is_numeric=is_numeric)
-        axes.set(xlabel=(_AXES if is_numeric else _NAMED_AXES)[kind], ylabel=axis_label("Accuracy (%)", runs))
+        axes.set(
+            xlabel=(_AXES if is_numeric else _NAMED_AXES)[kind], ylabel=_axis_label("Accuracy (%)", runs)
+        )
         labels = [_wrapped(method, _LETTERS_ACROSS - 6) for method in points]
         figure.legend(
             handles, labels, loc="outside upper center", ncols=n_columns, handlelength=2.8, columnspacing=1
@@ -121,7 +120,7 @@ def subjects(board: Scoreboard, data: str, order: Sequence[str], name: str) -> P
         chance = np.mean([run.run.results["chance"] for run in runs.values()])
         axes.axvline(100 * float(chance), color=GREY, linewidth=0.6, linestyle="--", zorder=0)
         axes.set_yticks(range(len(runs)), [_wrapped(method, 26) for method in runs])
-        axes.set(xlabel=axis_label("Accuracy (%)", list(runs.values())), ylim=(len(runs) - 0.5, -0.5))
+        axes.set(xlabel=_axis_label("Accuracy (%)", list(runs.values())), ylim=(len(runs) - 0.5, -0.5))
         note = "A dot is a subject, a bar is the mean, and the dashed line is chance."
         return _picture(figure, name, f"{data}: accuracy of each subject", note)
 
@@ -156,7 +155,7 @@ def differences(board: Scoreboard, combined: Sequence[Combined], data: Sequence[
             axes.set_ylim(len(tests) + 0.6, -0.6)
             axes.set_title(_wrapped(f"{pair.method} \u2212 {pair.against}", 44), loc="right")
         runs = [run for shown in data for run in board.runs_on(shown).values()]
-        column[-1].set_xlabel(axis_label("Difference (points)", runs))
+        column[-1].set_xlabel(_axis_label("Difference (points)", runs))
         note = "Lines are 95% intervals over subjects, and a diamond is the weighted mean of the datasets."
         note += f" These are the first {_MOST_PAIRS} pairs." * (len(combined) > _MOST_PAIRS)
         return _picture(figure, name, "Differences in accuracy", note)

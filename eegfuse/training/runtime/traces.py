@@ -52,7 +52,8 @@ def cached_trace(
         trace = bytearray()
     if not trace:
         trace = jax.export.export(jax.jit(flat))(*shapes).serialize()
-        with suppress(InputError, OSError), atomic_path(path) as partial:  # a full cache only costs time
+        # A full cache only costs time.
+        with suppress(InputError, OSError), atomic_path(path, is_cache=True) as partial:
             partial.write_bytes(gzip.compress(trace, 1))
     exported = jax.export.deserialize(trace)
 
